@@ -1,0 +1,38 @@
+"""Which cell of a row is wrong, how sure that is, and what it should have read.
+
+The names in `__all__` are the public Python interface. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from csm_stream.model.fitting import fit
+    from csm_stream.model.plain import Model
+    from csm_stream.model.posterior import Posterior
+    from csm_stream.monitor.monitor import Monitor
+    from csm_stream.monitor.scores import Alert, Scores
+    from csm_stream.monitor.snapshot import SnapshotError
+
+__all__ = ["Alert", "Model", "Monitor", "Posterior", "Scores", "SnapshotError", "fit"]
+
+_HOMES = {
+    "Alert": "monitor.scores",
+    "Model": "model.plain",
+    "Monitor": "monitor.monitor",
+    "Posterior": "model.posterior",
+    "Scores": "monitor.scores",
+    "SnapshotError": "monitor.snapshot",
+    "fit": "model.fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `csm-stream --help` does not wait for numba.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

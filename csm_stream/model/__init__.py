@@ -1,0 +1,1 @@
+"""The mathematics: distributions, samplers, fit and score. Arrays in, arrays out."""

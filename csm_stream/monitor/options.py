@@ -1,0 +1,105 @@
+"""The options of a monitor, shared by the Python class and every command."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from csm_stream.settings import (
+    ByChannel,
+    SettingError,
+    Settings,
+    by_channel,
+    choice,
+    duration,
+    integer,
+    number,
+    setting,
+    several,
+    text,
+)
+
+MAX_CHANNELS = 1000
+MAX_WINDOW = 100_000
+MAX_LAGS = 8
+MAX_SEASONS = 4
+TRANSFORMS = ("none", "log-return", "difference", "log", "rate")
+DIRECTIONS = ("both", "rise", "drop")
+ALERT_OPTIONS = ("alert_budget", "accept_after", "direction", "min_change", "mute")
+"""The options that may change in the life of a stream; the others shape its stored state."""
+
+
+def _season(value: Any) -> int | str:
+    if isinstance(value, str) and not value.strip().isdigit():
+        if duration(value) <= 0 or not value.strip()[-1].isalpha():
+            raise ValueError(f"expected a period in whole rows (48) or in time (1d), got {value!r}")
+        return value.strip()
+    return int(integer(2, MAX_WINDOW)(value))
+
+
+def _lags(value: Any) -> int | None:
+    return None if value == "auto" else int(integer(0, MAX_LAGS)(value))
+
+
+def _time_zone(value: Any) -> str:
+    try:
+        ZoneInfo(text(value))
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"expected a time zone such as UTC or Europe/Berlin, got {value!r}") from None
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    TITLE = "monitor"
+
+    warmup: int = setting(300, integer(20, MAX_WINDOW), "rows collected before the first fit", "ROWS")
+    window: int = setting(2000, integer(20, MAX_WINDOW), "rows that a fit sees", "ROWS")
+    refit_every: int = setting(250, integer(0, 10**9), "rows between refits; 0 fits once", "ROWS")
+    transform: ByChannel[str] = setting(
+        (),
+        by_channel(choice(*TRANSFORMS)),
+        "log-return, difference, log, rate (a counter that resets) or none",
+        "[CHANNEL=]NAME",
+        many=True,
+    )
+    lags: int | None = setting(None, _lags, "own past values in the mean; chosen by channel unless given", "N")
+    seasons: tuple[int | str, ...] = setting(
+        (), several(_season), "periods, in rows (48) or in time (1d, 1w)", "PERIOD", many=True
+    )
+    timezone: str = setting("UTC", _time_zone, "the zone of seasons in time, and of times that name none", "ZONE")
+    covariates: tuple[str, ...] = setting(
+        (), several(text), "columns that explain the others and are not scored", "COLUMN", many=True
+    )
+    alert_budget: float = setting(
+        1.0, number(0, 100), "spike and shift alerts per 1000 rows to expect from a usual stream", "N"
+    )
+    accept_after: int | None = setting(
+        None, integer(20, 10**9), "rows after which a shift is the new normal; one window unless given", "ROWS"
+    )
+    direction: ByChannel[str] = setting(
+        (), by_channel(choice(*DIRECTIONS)), "alert on a rise, a drop or both", "[CHANNEL=]WAY", many=True
+    )
+    min_change: ByChannel[float] = setting(
+        (),
+        by_channel(number(0)),
+        "smallest distance from the expected value that alerts, in the input's units",
+        "[CHANNEL=]SIZE",
+        many=True,
+    )
+    mute: tuple[str, ...] = setting((), several(text), "channels that are scored but never alert", "CHANNEL", many=True)
+    seed: int = setting(0, integer(0, 2**63 - 1), "seed of the random numbers", "N")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.seasons) > MAX_SEASONS:
+            raise SettingError(f"seasons: at most {MAX_SEASONS} are allowed, got {len(self.seasons)}")
+
+    def as_dict(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def conflicts(self, other: Options) -> list[str]:
+        """The options in which the two differ and which stored state cannot follow."""
+        theirs = other.as_dict()
+        return [name for name, value in self.as_dict().items() if name not in ALERT_OPTIONS and value != theirs[name]]

@@ -1,0 +1,56 @@
+"""What a monitor returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Kind = Literal["spike", "shift", "stuck", "missing"]
+KINDS: tuple[Kind, ...] = ("spike", "shift", "stuck", "missing")
+
+
+@dataclass(frozen=True, slots=True)
+class Alert:
+    """An incident opening or closing. Both events of an incident carry the same `id`."""
+
+    id: str
+    """Unique within the stream."""
+    index: int
+    """The row of this event, counted from the start of the stream."""
+    state: Literal["open", "closed"]
+    kind: Kind
+    channels: tuple[str, ...]
+    """Most to blame first. A closing event also names channels that joined after the opening."""
+    observed: tuple[float | None, ...]
+    """Each channel's reading when it entered the incident; None if it was missing or infinite."""
+    expected: tuple[float | None, ...]
+    """What each channel should have read then, in the input's units."""
+    opened_at: int
+    """The row at which the incident opened."""
+    reason: Literal["recovered", "new_normal"] | None = None
+    """Why it closed."""
+
+
+@dataclass(slots=True)
+class Scores:
+    """One line for each row given, and one column for each of `channels`. Warm-up rows and covariates are NaN."""
+
+    channels: tuple[str, ...]
+    start: int
+    """The first row's index in the stream."""
+    probability: NDArray[np.float64]
+    """That the cell is an outlier, given the recent past and its row. NaN for a missing cell."""
+    expected: NDArray[np.float64]
+    """What the cell should have read, in the input's units."""
+    spread: NDArray[np.float64]
+    """The standard deviation around `expected`, in the input's units."""
+    deviation: NDArray[np.float64]
+    """Signed distance from `expected`, in standard deviations."""
+    shift_probability: NDArray[np.float64]
+    shift_deviation: NDArray[np.float64]
+    score: NDArray[np.float64]
+    """One number a row, higher for a more unusual one. NaN during warm-up, and finite ever after."""
+    alerts: list[Alert]

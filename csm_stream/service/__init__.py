@@ -1,0 +1,1 @@
+"""The Kafka loop, checkpoints, metrics and health."""

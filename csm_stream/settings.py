@@ -1,0 +1,162 @@
+"""One definition of a setting feeds its keyword argument, flag, variable, TOML key and line in the manual.
+
+A converter takes a Python value, a TOML value or the text of a flag, and also its own result.
+This module and those that define settings import nothing heavy, because `--help` loads them.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from fnmatch import fnmatchcase
+from typing import Any, ClassVar, TypeVar
+
+T = TypeVar("T")
+Converter = Callable[[Any], Any]
+ByChannel = tuple[tuple[str, T], ...]
+"""Pairs of a channel name or glob and a value; the last pair that matches a channel wins."""
+
+_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+class SettingError(ValueError):
+    """Wrong usage or configuration; commands exit with status 2."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How one field of a `Settings` class is read and described."""
+
+    help: str
+    convert: Converter
+    metavar: str | None
+    many: bool
+    secret: bool
+    flag: str | None
+
+
+def setting(
+    default: Any,
+    convert: Converter,
+    help: str,
+    metavar: str | None = None,
+    *,
+    many: bool = False,
+    secret: bool = False,
+    flag: str | None = None,
+) -> Any:
+    """Declare a field. `many` lets its flag repeat; a `secret` has no flag; `flag` names it where Python cannot."""
+    return field(
+        default=default, repr=not secret, metadata={"setting": Setting(help, convert, metavar, many, secret, flag)}
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A group of settings, each converted and checked on creation."""
+
+    TITLE: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value = getattr(self, item.name)
+            try:
+                converted = item.default if value is None else item.metadata["setting"].convert(value)
+            except (TypeError, ValueError) as error:
+                raise SettingError(f"{item.metadata['setting'].flag or item.name}: {error}") from None
+            object.__setattr__(self, item.name, converted)
+
+
+def integer(low: int, high: int) -> Converter:
+    def convert(value: Any) -> int:
+        try:
+            result = int(value) if isinstance(value, str) else operator.index(value)
+        except (TypeError, ValueError):
+            result = None
+        if result is None or isinstance(value, bool) or not low <= result <= high:
+            raise ValueError(f"expected a whole number from {low} to {high}, got {value!r}")
+        return result
+
+    return convert
+
+
+def number(low: float, high: float = math.inf) -> Converter:
+    def convert(value: Any) -> float:
+        try:
+            result = float(value)
+        except (TypeError, ValueError):
+            result = math.nan
+        if not (low <= result <= high and math.isfinite(result)):
+            bounds = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
+            raise ValueError(f"expected a number {bounds}, got {value!r}")
+        return result
+
+    return convert
+
+
+def choice(*allowed: str) -> Converter:
+    def convert(value: Any) -> str:
+        if value not in allowed:
+            raise ValueError(f"expected one of {', '.join(allowed)}, got {value!r}")
+        return str(value)
+
+    return convert
+
+
+def switch(value: Any) -> bool:
+    word = str(value).lower()
+    if word not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
+        raise ValueError(f"expected true or false, got {value!r}")
+    return word in ("1", "true", "yes", "on")
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"expected text, got {value!r}")
+    return value
+
+
+def duration(value: Any) -> float:
+    """Seconds, from a number of them or from text such as `500ms`, `10s`, `5m`, `2h`, `1d` or `1w`."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(ms|s|min|m|h|d|w)?", str(value).strip())
+    if not found:
+        raise ValueError(f"expected a duration such as 10s, 5m, 2h, 1d or 1w, got {value!r}")
+    return float(found[1]) * _SECONDS[found[2] or "s"]
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [part.strip().replace("\\,", ",") for part in re.split(r"(?<!\\),", value) if part.strip()]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def several(convert: Converter) -> Converter:
+    """A tuple from a list, or from text with commas between the items (`\\,` is a comma inside one)."""
+    return lambda value: tuple(convert(item) for item in _items(value))
+
+
+def by_channel(convert: Converter) -> Converter:
+    """A `ByChannel` from one value for all, a mapping, or items of the form `GLOB=VALUE`."""
+
+    def pair(item: Any) -> tuple[str, Any]:
+        if isinstance(item, tuple | list):
+            pattern, value = item
+        elif isinstance(item, str) and "=" in item:
+            pattern, _, value = item.rpartition("=")
+        else:
+            pattern, value = "*", item
+        return text(pattern), convert(value)
+
+    return lambda value: tuple(map(pair, value.items() if isinstance(value, Mapping) else _items(value)))
+
+
+def matches(name: str, patterns: Iterable[str]) -> bool:
+    """Whether a name equals one of the patterns or matches it as a glob."""
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def for_channel(rules: ByChannel[T], name: str, default: T) -> T:
+    return next((value for pattern, value in reversed(rules) if matches(name, [pattern])), default)
