@@ -1,0 +1,265 @@
+"""Messages, in JSON or Influx line protocol, to readings."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+import orjson
+
+from csm_stream.formats import influx
+from csm_stream.formats.nesting import Flat, flat_rows
+from csm_stream.formats.numbers import Numbers, as_float, is_true
+from csm_stream.formats.options import InputOptions
+from csm_stream.formats.readings import (
+    MAX_DEPTH,
+    MAX_FIELDS,
+    MAX_MESSAGE_BYTES,
+    MAX_ROWS_IN_MESSAGE,
+    MessageError,
+    Reading,
+    check_width,
+    checked_name,
+    quoted,
+)
+from csm_stream.formats.roles import Choices, Understanding, listed, names_a_day, parts_of, time_rank
+from csm_stream.formats.times import Times
+from csm_stream.monitor.options import Options
+
+__all__ = ["Decoder", "MessageError", "Reading"]
+
+_CACHED_CHARACTERS = 2_000_000
+_MAX_CELLS = 2_000_000
+
+
+@dataclass(slots=True)
+class _Plan:
+    """How to read every row that has the same keys, with values of the same types."""
+
+    time: list[str] = field(default_factory=list)
+    stream: list[str] = field(default_factory=list)
+    label: str | None = None
+    long: list[str] = field(default_factory=list)
+    names: tuple[str, ...] = ()
+    numbers: Callable[[dict[str, Any]], Sequence[float]] = lambda _: ()
+    texts: list[tuple[str, str]] = field(default_factory=list)
+    """The key and channel name of fields that hold a string or a null, and may be numbers all the same."""
+    left_out: dict[str, str] = field(default_factory=dict)
+
+
+class Decoder:
+    """What a message decodes to depends on its bytes and the options alone, never on earlier messages."""
+
+    def __init__(self, options: InputOptions, monitor: Options, label: str | None = None) -> None:
+        self._options = options
+        self._choices = Choices(options, monitor, label)
+        self._numbers = Numbers(options.missing, options.decimal)
+        self.times = Times(options.time_format, monitor.timezone)
+        self._plans: dict[tuple[Any, ...], _Plan] = {}
+        self._cached = 0
+
+    def decode(self, data: bytes) -> list[Reading]:
+        """The readings of a message, or `MessageError` and none of them. A Debezium deletion has none."""
+        if len(data) > MAX_MESSAGE_BYTES:
+            raise MessageError("too_large", f"the message has {len(data)} bytes, more than {MAX_MESSAGE_BYTES}")
+        try:
+            message = orjson.loads(data)
+        except orjson.JSONDecodeError:
+            return self.decode_parsed(parse_loosely(data))
+        if type(message) is dict and not self._options.values:
+            plan = self._plans.get(("", *message, *map(type, message.values())))
+            if plan is not None:
+                return [self._read(plan, message, None)]
+        return self.decode_parsed([message], exact=True)
+
+    def decode_parsed(self, messages: list[Any], exact: bool = False) -> list[Reading]:
+        """`exact` says that no integer is too large for a float."""
+        readings, cells = [], 0
+        for row in self._rows(messages):
+            if not exact:
+                row.fields.update({k: as_float(v) for k, v in row.fields.items() if type(v) is int and abs(v) > 1e300})
+            readings.append(self._read(self._plan(row), row.fields, row.stream))
+            cells += len(row.fields)
+            if len(readings) > MAX_ROWS_IN_MESSAGE or cells > _MAX_CELLS:
+                raise MessageError(
+                    "too_large", f"the message has more than {MAX_ROWS_IN_MESSAGE} rows or {_MAX_CELLS} cells"
+                )
+        return readings
+
+    def explain(self, data: bytes) -> Understanding | None:
+        """What is made of the first row of a message that `decode` accepts; None if it has no row."""
+        row = next(self._rows(parse_loosely(data)), None)
+        if row is None:
+            return None
+        plan, reading = self._plan(row), self.decode(data)[0]
+        form = "Influx line protocol" if influx.is_line(data.decode(errors="replace").partition("\n")[0]) else "JSON"
+        return Understanding(
+            form + (f", readings at {listed([row.prefix[:-1]])}" if row.prefix and form == "JSON" else ""),
+            listed(plan.time) or None,
+            [f"the values of {plan.long[0]}"] if plan.long else list(reading.names),
+            listed(plan.stream) or ("measurement and tags" if row.stream else None),
+            plan.left_out | dict.fromkeys(reading.words, "text"),
+        )
+
+    def raw_times(self, data: bytes) -> list[object]:
+        """Each row's time as it is written."""
+        rows = self._rows(parse_loosely(data))
+        return [_time_of(keys, row.fields) for row in rows if (keys := self._plan(row).time)]
+
+    def _rows(self, messages: list[Any]) -> Iterator[Flat]:
+        for message in messages:
+            yield from flat_rows(message, self._options.values, bool(self._options.long))
+
+    def _read(self, plan: _Plan, fields: dict[str, Any], stream: str | None) -> Reading:
+        time = None
+        if plan.time:
+            written = fields[plan.time[0]] if len(plan.time) == 1 else _time_of(plan.time, fields)
+            try:
+                time = self.times.read(written)
+            except MessageError:
+                if written is not None and not self._numbers.is_missing(str(written)):
+                    raise
+        if plan.stream:
+            stream = "/".join([str(fields[key]).strip() for key in plan.stream if fields[key] is not None]) or None
+        if stream is not None:
+            checked_name(stream, "stream")
+        names, values, texts = plan.names, plan.numbers(fields), plan.texts
+        if plan.long:
+            name = fields[plan.long[0]]
+            if name is None or name == "":
+                raise MessageError("missing_field", f"the field {quoted(plan.long[0])} names no channel (--long)")
+            name = checked_name(str(name).strip())
+            texts = [] if self._choices.exclusion(name) else [(plan.long[1], name)]
+        words: tuple[str, ...] = ()
+        if texts:
+            read = [(name, self._number(fields[key])) for key, name in texts]
+            words = tuple(name for name, value in read if value is None)
+            names += tuple(name for name, value in read if value is not None)
+            values = (*values, *(value for _, value in read if value is not None))
+            check_width(len(names))
+        if not names and not plan.long:
+            raise MessageError("no_values", f"no field holds a number to score, of: {listed(fields) or 'none'}")
+        if self._numbers.sentinels:
+            values = self._numbers.without_sentinels(values)
+        return Reading(stream, time, names, values, words, plan.label is not None and is_true(fields[plan.label]))
+
+    def _number(self, value: Any) -> float | None:
+        return self._numbers.read(value) if isinstance(value, str) else math.nan if value is None else float(value)
+
+    def _plan(self, row: Flat) -> _Plan:
+        key = (row.prefix, *row.fields, *map(type, row.fields.values()))
+        if key not in self._plans:
+            plan = self._make_plan(row)
+            self._cached += sum(len(name) + 50 for name in row.fields)
+            if self._cached > _CACHED_CHARACTERS:
+                self._plans.clear()
+                self._cached = 0
+            self._plans[key] = plan
+        return self._plans[key]
+
+    def _make_plan(self, row: Flat) -> _Plan:
+        fields, options, choices = row.fields, self._options, self._choices
+        if len(fields) > MAX_FIELDS:
+            raise MessageError("too_many_channels", f"the message has more than {MAX_FIELDS} fields in a row")
+        plan = _Plan()
+        if options.time_column is None:
+            plan.time = _usual_time(row, choices)
+        elif options.time_column != "none":
+            plan.time = [_find(row, name, "--time-column") for name in parts_of(options.time_column, fields)]
+        if options.stream_column:
+            plan.stream = [_find(row, name, "--stream-column") for name in parts_of(options.stream_column, fields)]
+        plan.label = choices.label and _find(row, choices.label, "--labels")
+        plan.long = [_find(row, name, "--long") for name in options.long]
+        taken, numeric = {*plan.time, *plan.stream, plan.label, *plan.long}, {}
+        for key, value in fields.items():
+            if key in taken or not key.startswith(row.prefix):
+                continue
+            name = checked_name(key[len(row.prefix) :])
+            reason = "not in --long" if plan.long else choices.exclusion(name)
+            if not reason and not choices.insists_on(name) and time_rank(name.rpartition(".")[2]) is not None:
+                reason = "another time"
+            elif not reason and isinstance(value, bool) and not choices.asks_for(name):
+                reason = "true or false"
+            if reason or not name:
+                plan.left_out[name] = reason or "no name"
+            elif isinstance(value, int | float):
+                numeric[key] = name
+            else:
+                plan.texts.append((key, name))
+        check_width(len(numeric))
+        plan.names = tuple(numeric.values())
+        if len(numeric) > 1:
+            plan.numbers = itemgetter(*numeric)
+        elif numeric:
+            (only,) = numeric
+            plan.numbers = lambda message: (message[only],)
+        return plan
+
+
+def _find(row: Flat, name: str, flag: str) -> str:
+    """A field by its name among the readings, its whole path, or its name among Influx tags."""
+    for key in (row.prefix + name, name, name.removeprefix("payload."), f"tags.{name}"):
+        if key in row.fields:
+            return key
+    outer = row.prefix.partition(".")[0] + "." + name
+    if outer in row.fields:
+        return outer
+    raise MessageError("missing_field", f"no field is named {quoted(name)} ({flag}); there are: {listed(row.fields)}")
+
+
+def _usual_time(row: Flat, choices: Choices) -> list[str]:
+    """The field with a usual name for a time: among the readings before the envelope, then the least nested."""
+    found = sorted(
+        (not key.startswith(row.prefix), key.count("."), rank, key)
+        for key, value in row.fields.items()
+        if (rank := time_rank(key.removesuffix(".$date").rpartition(".")[2])) is not None
+        and not isinstance(value, bool)
+        and not choices.insists_on(key.removeprefix(row.prefix))
+        and key not in choices.input.long
+    )
+    keys = [key for *place, _, key in found if place == list(found[0][:2])]
+    days = [key for key in keys[1:] if names_a_day(key.rpartition(".")[2])]
+    return days[:1] + keys[:1]
+
+
+def _time_of(keys: list[str], fields: dict[str, Any]) -> object:
+    """One field's value, or a date joined to a time of day. A whole time in the second field stands alone."""
+    last = fields[keys[-1]]
+    if len(keys) == 1 or not isinstance(last, str) or ":" not in last[:3]:
+        return last
+    return f"{fields[keys[0]]} {last}"
+
+
+def parse_loosely(data: bytes) -> list[Any]:
+    """Documents that a strict parser refuses: several in a row, with NaN or a byte-order mark, or Influx lines."""
+    try:
+        text = data.decode(json.detect_encoding(data) if data[:1] else "utf-8").strip()
+    except UnicodeDecodeError:
+        hint = "; Avro and Protobuf are not read" if data[:1] == b"\0" else ""
+        raise MessageError("malformed", f"the message is not text in UTF-8{hint}") from None
+    if not text:
+        raise MessageError("malformed", "the message is empty")
+    if text.count("\n") > 100 * MAX_ROWS_IN_MESSAGE:
+        raise MessageError("too_large", f"the message has more than {MAX_ROWS_IN_MESSAGE} rows")
+    if text[0] not in '{["' and (" " in text or "=" in text):
+        lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
+        return [influx.parse_line(line) for line in lines[: MAX_ROWS_IN_MESSAGE + 1]]
+    documents, position, reader = [], 0, json.JSONDecoder()
+    try:
+        while position < len(text) and len(documents) <= MAX_ROWS_IN_MESSAGE:
+            document, position = reader.raw_decode(text, position)
+            if not isinstance(document, dict | list) and (documents or position < len(text)):
+                raise ValueError("expected an object or an array")
+            documents.append(document)
+            while position < len(text) and text[position] in " \t\r\n,":
+                position += 1
+    except RecursionError:
+        raise MessageError("too_deep", f"the message is nested more than {MAX_DEPTH} deep") from None
+    except ValueError as error:
+        cause = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}" if hasattr(error, "pos") else error
+        raise MessageError("malformed", f"not JSON ({cause}): {quoted(text[:100])}") from None
+    return documents
