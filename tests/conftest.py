@@ -1,0 +1,26 @@
+import os
+
+import pytest
+
+from deploy.broker import Broker
+from tests.programs import needs
+
+
+@pytest.fixture(scope="session")
+def brokers(tmp_path_factory):
+    """The address of Apache Kafka: CSM_TEST_BROKERS, or a node that runs until the tests end."""
+    if address := os.environ.get("CSM_TEST_BROKERS"):
+        yield address
+        return
+    needs("java", "mvn")
+    with Broker(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker.address
+
+
+@pytest.fixture
+def cluster(brokers, tmp_path):
+    """Topics and workers for one test; the workers are stopped after it."""
+    from tests.service.cluster import Cluster
+
+    with Cluster(brokers, tmp_path) as made:
+        yield made
