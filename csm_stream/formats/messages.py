@@ -13,7 +13,7 @@ import orjson
 
 from csm_stream.formats import influx
 from csm_stream.formats.nesting import Flat, flat_rows
-from csm_stream.formats.numbers import Numbers, as_float, is_true
+from csm_stream.formats.numbers import Numbers, is_true
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import (
     MAX_DEPTH,
@@ -34,6 +34,8 @@ __all__ = ["Decoder", "MessageError", "Reading"]
 
 _CACHED_CHARACTERS = 2_000_000
 _MAX_CELLS = 2_000_000
+LOOSE_JSON = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 21 else float(digits), strict=False)
+"""Takes NaN and Infinity, and gives no integer that is too large for a float."""
 
 
 @dataclass(slots=True)
@@ -74,29 +76,29 @@ class Decoder:
             plan = self._plans.get(("", *message, *map(type, message.values())))
             if plan is not None:
                 return [self._read(plan, message, None)]
-        return self.decode_parsed([message], exact=True)
+        return self.decode_parsed([message])
 
-    def decode_parsed(self, messages: list[Any], exact: bool = False) -> list[Reading]:
-        """`exact` says that no integer is too large for a float."""
+    def decode_parsed(self, messages: list[Any], bounded: bool = True) -> list[Reading]:
+        """A document in a file is not `bounded` in rows."""
         readings, cells = [], 0
         for row in self._rows(messages):
-            if not exact:
-                row.fields.update({k: as_float(v) for k, v in row.fields.items() if type(v) is int and abs(v) > 1e300})
             readings.append(self._read(self._plan(row), row.fields, row.stream))
             cells += len(row.fields)
-            if len(readings) > MAX_ROWS_IN_MESSAGE or cells > _MAX_CELLS:
+            if bounded and (len(readings) > MAX_ROWS_IN_MESSAGE or cells > _MAX_CELLS):
                 raise MessageError(
                     "too_large", f"the message has more than {MAX_ROWS_IN_MESSAGE} rows or {_MAX_CELLS} cells"
                 )
         return readings
 
-    def explain(self, data: bytes) -> Understanding | None:
+    def explain(self, data: bytes | list[Any]) -> Understanding | None:
         """What is made of the first row of a message that `decode` accepts; None if it has no row."""
-        row = next(self._rows(parse_loosely(data)), None)
+        row = next(self._rows(parse_loosely(data) if isinstance(data, bytes) else data), None)
         if row is None:
             return None
-        plan, reading = self._plan(row), self.decode(data)[0]
-        form = "Influx line protocol" if influx.is_line(data.decode(errors="replace").partition("\n")[0]) else "JSON"
+        plan = self._plan(row)
+        reading = self._read(plan, row.fields, row.stream)
+        is_json = not isinstance(data, bytes) or _is_json(_as_text(data))
+        form = "JSON" if is_json else "Influx line protocol"
         return Understanding(
             form + (f", readings at {listed([row.prefix[:-1]])}" if row.prefix and form == "JSON" else ""),
             listed(plan.time) or None,
@@ -105,9 +107,9 @@ class Decoder:
             plan.left_out | dict.fromkeys(reading.words, "text"),
         )
 
-    def raw_times(self, data: bytes) -> list[object]:
+    def raw_times(self, messages: list[Any]) -> list[object]:
         """Each row's time as it is written."""
-        rows = self._rows(parse_loosely(data))
+        rows = self._rows(messages)
         return [_time_of(keys, row.fields) for row in rows if (keys := self._plan(row).time)]
 
     def _rows(self, messages: list[Any]) -> Iterator[Flat]:
@@ -234,8 +236,7 @@ def _time_of(keys: list[str], fields: dict[str, Any]) -> object:
     return f"{fields[keys[0]]} {last}"
 
 
-def parse_loosely(data: bytes) -> list[Any]:
-    """Documents that a strict parser refuses: several in a row, with NaN or a byte-order mark, or Influx lines."""
+def _as_text(data: bytes) -> str:
     try:
         text = data.decode(json.detect_encoding(data) if data[:1] else "utf-8").strip()
     except UnicodeDecodeError:
@@ -243,12 +244,20 @@ def parse_loosely(data: bytes) -> list[Any]:
         raise MessageError("malformed", f"the message is not text in UTF-8{hint}") from None
     if not text:
         raise MessageError("malformed", "the message is empty")
-    if text.count("\n") > 100 * MAX_ROWS_IN_MESSAGE:
-        raise MessageError("too_large", f"the message has more than {MAX_ROWS_IN_MESSAGE} rows")
-    if text[0] not in '{["' and (" " in text or "=" in text):
+    return text
+
+
+def _is_json(text: str) -> bool:
+    return text[0] in '{["' or not (" " in text or "=" in text)
+
+
+def parse_loosely(data: bytes) -> list[Any]:
+    """Documents that a strict parser refuses: several in a row, with NaN or a byte-order mark, or Influx lines."""
+    text = _as_text(data)
+    if not _is_json(text):
         lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
         return [influx.parse_line(line) for line in lines[: MAX_ROWS_IN_MESSAGE + 1]]
-    documents, position, reader = [], 0, json.JSONDecoder()
+    documents, position, reader = [], 0, LOOSE_JSON
     try:
         while position < len(text) and len(documents) <= MAX_ROWS_IN_MESSAGE:
             document, position = reader.raw_decode(text, position)

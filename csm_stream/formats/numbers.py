@@ -51,13 +51,6 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return float(found[1] + found[2] + found[3].translate(_TO_PLAIN[decimal]))
 
 
-def as_float(value: float) -> float:
-    try:
-        return float(value)
-    except OverflowError:
-        return math.inf if value > 0 else -math.inf
-
-
 def is_true(value: object) -> bool:
     """Whether a label marks its row as faulty."""
     if not isinstance(value, str):
@@ -71,8 +64,9 @@ def is_true(value: object) -> bool:
 class Numbers:
     """Reads cells under the user's `--missing` and one decimal mark; None lets each cell show its own."""
 
-    def __init__(self, missing: Iterable[str], decimal: str | None) -> None:
-        self.decimal = decimal
+    def __init__(self, missing: Iterable[str], decimal: str | None, guessed: bool = False) -> None:
+        """If the mark was `guessed`, a cell that is a number only under the other mark is read so."""
+        self.decimal, self._guessed = decimal, guessed
         self._words = MISSING_WORDS | {word.strip().lower() for word in missing}
         numbers = (parse_number(word, "point") for word in missing)
         self.sentinels = frozenset(number for number in numbers if number is not None)
@@ -92,6 +86,8 @@ class Numbers:
                     "ambiguous_number", f"{quoted(cell)} may be {value:g} or {other:g}; give --decimal point or comma"
                 )
             value = other if value is None else value
+        elif value is None and self._guessed:
+            value = parse_number(cell, "point" if self.decimal == "comma" else "comma")
         return math.nan if value in self.sentinels else value
 
     def without_sentinels(self, values: Sequence[float]) -> Sequence[float]:

@@ -68,7 +68,7 @@ class InputOptions(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.long and len(set(self.long)) != 2 or len(self.long) > 2:
+        if (self.long and len(set(self.long)) != 2) or len(self.long) > 2:
             raise SettingError(f"long: expected two fields, as in --long tag,value, got {','.join(self.long)!r}")
         if self.interval is None:
             if self.long or self.grace is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 from zoneinfo import ZoneInfo
@@ -46,6 +47,16 @@ def epoch_unit(value: float | Decimal) -> str:
     return "s" if size < 10**11 else "ms" if size < 10**14 else "us" if size < 10**17 else "ns"
 
 
+def is_compact(digits: str) -> bool:
+    """Whether digits spell a date, and maybe a time, as 20240131 does."""
+    return _COMPACT.fullmatch(digits) is not None
+
+
+def calendar_day(a: int, b: int, c: int, order: str) -> datetime:
+    year, month, day = (a, b, c) if order == "year-first" else (c, b, a) if order == "day-first" else (c, a, b)
+    return datetime(year if year > 99 else year + (2000 if year < 69 else 1900), month, day)
+
+
 def to_datetime(microseconds: int) -> datetime:
     return EPOCH + timedelta(microseconds=microseconds)
 
@@ -72,8 +83,8 @@ class Times:
         self.zone = (UTC if zone == "UTC" else ZoneInfo(zone)) if isinstance(zone, str) else zone
         self._pattern = form if form and "%" in form else None
 
-    def read(self, value: object, after: int | None = None) -> int:
-        """`after`, the time before this one, settles the hour that comes twice when summer time ends."""
+    def read(self, value: object, recent: Sequence[int] = ()) -> int:
+        """The two `recent` times settle the hour that comes twice when summer time ends."""
         try:
             moment = self._moment(value)
             if isinstance(moment, int):
@@ -82,8 +93,11 @@ class Times:
                 result = (moment - EPOCH) // _MICROSECOND
             else:
                 result = (datetime.combine(moment, moment.time(), self.zone) - EPOCH) // _MICROSECOND
-                if after is not None and result < after:
-                    result = max(result, (moment.replace(tzinfo=self.zone, fold=1) - EPOCH) // _MICROSECOND)
+                if len(recent) == 2 and self.zone is not UTC:
+                    second = (moment.replace(tzinfo=self.zone, fold=1) - EPOCH) // _MICROSECOND
+                    if second > result:
+                        due = 2 * recent[1] - recent[0]
+                        result = second if abs(second - due) < abs(result - due) else result
             if _EARLIEST <= result <= _LATEST:
                 return result
         except MessageError:
@@ -115,7 +129,7 @@ class Times:
         if self.form in NANOSECONDS:
             return int(number * NANOSECONDS[self.form]) // 1000
         # Ten digits are epoch seconds, though they may look like a date and an hour.
-        if not 10**9 <= number < 10**10 and _COMPACT.fullmatch(digits := str(number)):
+        if not 10**9 <= number < 10**10 and is_compact(digits := str(number)):
             return datetime.strptime(digits.ljust(14, "0"), "%Y%m%d%H%M%S")
         return int(number * NANOSECONDS[epoch_unit(number)]) // 1000
 
@@ -152,8 +166,7 @@ class Times:
             if found[2] != "." and a != b and max(a, b) <= 12:
                 raise AmbiguousDate(found[0])
             order = "month-first" if b > 12 else "day-first"
-        year, month, day = (a, b, c) if order == "year-first" else (c, b, a) if order == "day-first" else (c, a, b)
-        return datetime(year if year > 99 else year + (2000 if year < 69 else 1900), month, day)
+        return calendar_day(a, b, c, order)
 
     def _with_clock(self, day: datetime, clock: str) -> datetime:
         if not clock:

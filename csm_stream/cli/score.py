@@ -1,0 +1,124 @@
+"""Replay a file or a pipe through the monitor.
+
+On a terminal the result is a table of alerts; in a pipe or a file it is one record for each row.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from typing import IO, TYPE_CHECKING
+
+from csm_stream.cli.configuration import load
+from csm_stream.formats.options import FileOptions, InputOptions, RecordOptions
+from csm_stream.monitor.options import Options
+from csm_stream.settings import SettingError
+
+if TYPE_CHECKING:
+    from csm_stream.formats.alert_table import AlertTable
+    from csm_stream.formats.stream import Batch
+    from csm_stream.formats.writers import Csv, JsonLines
+
+SETTINGS = (Options, InputOptions, FileOptions, RecordOptions)
+_FORMS = {".csv": "csv", ".txt": "table"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a table, JSON or Influx lines; - for standard input")
+    parser.add_argument("-o", "--output", metavar="OUT", help="write to this file; it appears only when it is whole")
+    parser.add_argument(
+        "--format",
+        choices=("table", "jsonl", "csv"),
+        help="unless given: table on a terminal or for -o *.txt, csv for -o *.csv, and otherwise jsonl",
+    )
+    parser.add_argument("--report", metavar="OUT.html", help="also write a page of charts that works offline")
+    parser.add_argument("--labels", metavar="COLUMN", help="compare the alerts with a column that marks faulty rows")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    score_file(
+        arguments.file,
+        monitor=load(Options, arguments),
+        options=load(InputOptions, arguments),
+        file=load(FileOptions, arguments),
+        record=load(RecordOptions, arguments),
+        form=arguments.format,
+        output=arguments.output,
+        report=arguments.report,
+        labels=arguments.labels,
+    )
+    return 0
+
+
+def score_file(
+    path: str,
+    *,
+    monitor: Options | None = None,
+    options: InputOptions | None = None,
+    file: FileOptions | None = None,
+    record: RecordOptions | None = None,
+    form: str | None = None,
+    output: str | None = None,
+    report: str | None = None,
+    title: str | None = None,
+    labels: str | None = None,
+    on_batch: Callable[[Batch], None] | None = None,
+) -> None:
+    """The whole command. `title` heads the report, and `on_batch` sees every batch."""
+    from csm_stream.cli.terminal import Progress, stop_on_sigterm
+    from csm_stream.formats.labels import Evaluation
+    from csm_stream.formats.output import check_targets, writing
+    from csm_stream.formats.replay import Replay
+    from csm_stream.formats.roles import listed
+
+    if report == "-":
+        raise SettingError("--report needs the name of a file")
+    check_targets(path, {"-o": output, "--report": report})
+    page = None
+    if report:
+        from csm_stream.report.page import Report
+
+        page = Report(title or ("standard input" if path == "-" else os.path.basename(path)))
+    evaluation = Evaluation() if labels else None
+    with stop_on_sigterm(), Progress() as progress, writing(output) as out:
+        replay = Replay(path, options, file, monitor, labels, progress.say)
+        live = not output and not os.path.isfile("/dev/stdin" if path == "-" else path)
+        writer = _writer(out, form or _usual_form(out, output), record or RecordOptions(), live)
+        for step in replay.steps():
+            with progress.hidden(out):
+                writer.write(step)
+            for batch in step:
+                if page:
+                    page.add(batch.stream, batch.times, batch.values, batch.scores)
+                if evaluation:
+                    evaluation.add(batch)
+                if on_batch:
+                    on_batch(batch)
+            progress.advance(step, replay.done)
+        progress.close()
+        writer.close()
+        out.flush()
+        if late := getattr(writer, "left_out", None):
+            replay.notes.say(f"channels that came after the CSV header are not in it; use -o or jsonl: {listed(late)}")
+    if page and report:
+        page.write(report)
+    progress.sum_up([name for name in (output, report) if name and name != "-"])
+    if evaluation:
+        print(*evaluation.lines(), sep="\n", file=sys.stderr)
+
+
+def _usual_form(out: IO[bytes], output: str | None) -> str:
+    return "table" if out.isatty() else _FORMS.get(os.path.splitext(output or "")[1].lower(), "jsonl")
+
+
+def _writer(out: IO[bytes], form: str, record: RecordOptions, live: bool) -> AlertTable | Csv | JsonLines:
+    from csm_stream.formats.alert_table import AlertTable
+    from csm_stream.formats.writers import Csv, JsonLines
+
+    if form != "table":
+        return Csv(out, record, live) if form == "csv" else JsonLines(out, record)
+    if not out.isatty():
+        return AlertTable(out)
+    return AlertTable(out, not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb", sys.stdout.encoding)

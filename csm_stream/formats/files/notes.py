@@ -1,0 +1,71 @@
+"""What a reader tells the user: what it understood, and all that it could not use."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+from csm_stream.formats.readings import Reading, quoted
+from csm_stream.formats.roles import printable
+
+Notify = Callable[[str], None]
+_SHOWN = 3
+
+
+class Chunk(NamedTuple):
+    """Readings that were ready together."""
+
+    readings: list[Reading]
+    lines: list[int]
+    done: float | None
+    """The share of the input that has been read, if that is known."""
+
+
+def to_standard_error(line: str) -> None:
+    print(f"csm-stream: {line}", file=sys.stderr)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+class Notes:
+    def __init__(self, notify: Notify) -> None:
+        self._notify = notify
+        self.skipped: Counter[str] = Counter()
+        self.first_cause: str | None = None
+        self._strays: dict[str, tuple[int, str]] = {}
+        self._short: tuple[int, int] | None = None
+
+    def say(self, line: str) -> None:
+        self._notify(printable(line))
+
+    def skip(self, line: int, reason: str, cause: str) -> None:
+        """A line that gives no reading. The first few of each kind are told at once, and the rest counted."""
+        self.skipped[reason] += 1
+        self.first_cause = self.first_cause or f"line {line}: {cause}"
+        if self.skipped[reason] <= _SHOWN:
+            self.say(f"line {line} is skipped: {cause}")
+
+    def stray(self, channel: str, line: int, word: str | None, count: int = 1) -> None:
+        before, first = self._strays.get(channel) or (0, f"{quoted(word) + ' ' if word else ''}on line {line}")
+        self._strays[channel] = before + count, first
+
+    def short(self, line: int) -> None:
+        count, first = self._short or (0, line)
+        self._short = count + 1, first
+
+    def close(self, channels: set[str]) -> None:
+        strays = [(name, *found) for name, found in self._strays.items() if name in channels]
+        for name, count, first in strays[:10]:
+            self.say(f"{counted(count, 'cell')} of {quoted(name)} held no number, read as missing (first {first})")
+        if strays[10:]:
+            self.say(f"so did {counted(sum(count for _, count, _ in strays[10:]), 'cell')} of other channels")
+        if self._short:
+            count, first = self._short
+            self.say(f"{counted(count, 'row')} had too few cells; the rest are read as missing (first on line {first})")
+        if self.skipped:
+            reasons = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in self.skipped.items())
+            self.say(f"{counted(self.skipped.total(), 'line')} skipped in all: {reasons}")

@@ -1,0 +1,169 @@
+"""Which columns of a table give a row's time, and how they are written."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from csm_stream.formats.files.cells import Kind
+from csm_stream.formats.files.columns import Column
+from csm_stream.formats.files.opening import InputError
+from csm_stream.formats.numbers import parse_number
+from csm_stream.formats.readings import quoted
+from csm_stream.formats.roles import Choices, time_rank
+from csm_stream.formats.times import CLOCK, Times, epoch_unit, is_compact, zone_in_heading
+
+_CALENDAR = (("year", "yr", "yyyy"), ("month", "mo", "mm"), ("day", "dy", "dd"), ("hour", "hr", "hh"))
+_CALENDAR_PARTS = (*_CALENDAR, ("minute", "min", "mi"), ("second", "sec", "ss"))
+_LOOSE_NAME = re.compile(r"time|date|stamp|epoch|_at$|^t$|^t ?[(\[_]m?s\b", re.IGNORECASE)
+_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+
+@dataclass
+class TimeColumn:
+    places: list[int]
+    times: Times
+    description: str
+    clock_digits: int = 0
+    """For a time of day without colons, how many digits it has in full: 4 for 930, which is 09:30."""
+
+    def texts(self, columns: Sequence[Sequence[str]]) -> Sequence[str]:
+        parts = [columns[place] for place in self.places]
+        if len(parts) == 1:
+            return parts[0]
+        return [self._joined([cell.strip() for cell in cells]) for cells in zip(*parts, strict=True)]
+
+    def _joined(self, cells: list[str]) -> str:
+        if len(cells) > 2:
+            return f"{'-'.join(cells[:3])} {':'.join(cells[3:])}" if any(cells) else ""
+        day, clock = cells
+        if self.clock_digits and clock.isdigit():
+            clock = ":".join(re.findall("..", clock.zfill(self.clock_digits)))
+        day = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", day)
+        return f"{re.sub('[ T]00:00:00$', '', day)} {clock}".strip()
+
+
+def find_time(columns: list[Column], free: list[int], choices: Choices) -> list[int]:
+    """Among the `free` columns: one with a usual name, a date beside a time of day, or whatever holds times."""
+    free = [i for i in free if not choices.insists_on(columns[i].name)]
+    found = [i for i in free if holds_times(columns[i], i)]
+    found.sort(key=lambda i: (time_rank(columns[i].name) is None, time_rank(columns[i].name) or 0, i))
+    clocks = [i for i in free if _is_clock(columns[i])]
+    days = [i for i in found if i not in clocks and _is_day(columns[i])]
+    whole = [i for i in found if i not in clocks and i not in days and not _is_elapsed(columns[i])]
+    if whole and (time_rank(columns[whole[0]].name) is not None or not days):
+        return whole[:1]
+    if days:
+        return days[:1] + clocks[:1]
+    by_name = {columns[i].name.lower(): i for i in free}
+    calendar = []
+    for names in _CALENDAR_PARTS:
+        if not (places := [by_name[name] for name in names if name in by_name]):
+            break
+        calendar.append(places[0])
+    return calendar if len(calendar) >= 3 else found[:1]
+
+
+def holds_times(column: Column, place: int) -> bool:
+    if column.holds is Kind.TIME:
+        return True
+    usual = time_rank(column.name) is not None
+    if column.holds is not Kind.NUMBER:
+        # Under a usual name, text with digits is a time in a form that must be asked about, not dropped.
+        return usual and column.holds is Kind.WORD and any(re.search(r"\d\D+\d", cell) for cell in column.sample[:20])
+    values = _values(column)
+    steps = [b - a for a, b in pairwise(values)]
+    ordered = max(sum(step >= 0 for step in steps), sum(step <= 0 for step in steps)) >= 0.9 * len(steps)
+    dated = bool(values) and all(_is_date(value) for value in values[:50])
+    if usual:
+        return ordered or dated
+    return ordered and dated and bool(_LOOSE_NAME.search(column.name) or (column.unnamed and not place))
+
+
+def _values(column: Column) -> list[float]:
+    read = (parse_number(cell, "comma" if column.marks["comma"] else "point") for cell in column.sample[:500])
+    return [value for value in read if value is not None and abs(value) < 1e30]
+
+
+def _is_date(value: float) -> bool:
+    seconds = value / {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[epoch_unit(value)]
+    return 3e8 < seconds < 4.2e9 or is_compact(f"{value:.0f}")
+
+
+def _is_elapsed(column: Column) -> bool:
+    return column.holds is Kind.NUMBER and not all(map(_is_date, _values(column)[:50])) and not _is_serial(column)
+
+
+def _is_serial(column: Column) -> bool:
+    """Whether the numbers could be a spreadsheet's days, from 1954 to 2064."""
+    return column.holds is Kind.NUMBER and all(20_000 < value < 60_000 for value in _values(column))
+
+
+def _filled(column: Column) -> list[str]:
+    return [cell for cell in column.sample[:200] if re.search(r"\d", cell)]
+
+
+def _is_day(column: Column) -> bool:
+    cells = _filled(column)
+    if column.holds is Kind.NUMBER:
+        return all(len(cell) == 8 and is_compact(cell) for cell in cells)
+    return not any(re.search(r"\d:\d|\dT\d|\d \d+[.h]\d", cell.removesuffix("00:00:00")) for cell in cells)
+
+
+def _is_clock(column: Column) -> bool:
+    cells = _filled(column)
+    by_name = time_rank(column.name) is not None or column.name.lower() in _CALENDAR[3]
+    if re.search("dat", column.name, re.IGNORECASE) and not all(":" in cell[:3] for cell in cells):
+        return False
+    good = sum(
+        bool(CLOCK.fullmatch(cell) and (":" in cell or (by_name and not re.fullmatch(r"\d\.\d+|\d+\.\d", cell))))
+        or (by_name and bool(re.fullmatch(r"(?:[01]?\d|2[0-4])(?:[0-5]\d){1,2}", cell)))
+        for cell in cells
+    )
+    return good > 0.9 * len(cells)
+
+
+def describe_time(columns: list[Column], places: list[int], choices: Choices) -> TimeColumn:
+    first, last = columns[places[0]], columns[places[-1]]
+    form, how = choices.input.time_format, None
+    if form is None and len(places) == 1 and first.holds is Kind.NUMBER:
+        form, how = _numeric_form(first)
+    elif form is None:
+        form = first.dates.decide()
+    zone = zone_in_heading(" ".join(columns[place].name for place in places))
+    details = [how or form, f"in {zone or choices.monitor.timezone} unless it names a zone"]
+    if first.holds is Kind.NUMBER and len(places) == 1 and how and "since" in how:
+        details.pop()
+    names = " and ".join(quoted(columns[place].name) for place in places)
+    longest = max((len(cell) for cell in last.sample if cell.isdigit()), default=0) if len(places) == 2 else 0
+    return TimeColumn(
+        places,
+        Times(form, zone or choices.monitor.timezone),
+        f"{names} ({', '.join(filter(None, details))})",
+        longest + longest % 2,
+    )
+
+
+def _numeric_form(column: Column) -> tuple[str | None, str]:
+    values = _values(column)
+    if values and all(is_compact(f"{value:.0f}") and not 1e9 <= value < 1e10 for value in values):
+        return None, "year, month and day in digits"
+    if values and _is_date(values[0]):
+        return None, f"{_UNIT_NAMES[epoch_unit(values[0])]} since 1970"
+    dated = re.search("dat|year", column.name, re.IGNORECASE)
+    if dated and all(value.is_integer() and 1500 < value < 2500 for value in values):
+        return "%Y", "years"
+    if dated and all(is_compact(f"{value:.0f}01") and value < 1e6 for value in values):
+        return "%Y%m", "years and months"
+    stated = re.search(r"(?:[\W_]|(?<=[a-z])(?=[A-Z]))([mun]?s|Ms)\W*$", column.name)
+    if not stated and values and _is_serial(column):
+        if not dated:
+            raise InputError(
+                f"{quoted(column.sample[0])} in column {quoted(column.name)} may be a spreadsheet's date or seconds;"
+                " give --time-format excel or s"
+            )
+        return "excel", "a spreadsheet's day numbers"
+    unit = stated[1].lower() if stated else "s"
+    return unit, f"taken as {_UNIT_NAMES[unit]} since 1970; see --time-format"
