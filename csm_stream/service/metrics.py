@@ -170,7 +170,7 @@ class Metrics(Collector):
 
     def _active_alerts(self, listed: list[StreamSeries], everyone: list[StreamSeries], now: float) -> Metric:
         """Zeros for the channels that have series. An alert past the caps is still shown, within a cap of its own."""
-        states = {
+        states: dict[tuple[str, str, str], int] = {
             (series.name, channel, kind): 0
             for series in listed
             for channel, _ in series.cells([0.0] * series.shown)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -102,7 +102,7 @@ class StreamSeries:
         """The channel and kind of each alert that is open, or was within the last minute."""
         return self._open | {pair for pair, until in self._held.copy().items() if until >= now}
 
-    def cells(self, values: list[float], covariates: bool = False) -> Iterator[tuple[str, float]]:
+    def cells(self, values: Sequence[float], covariates: bool = False) -> Iterator[tuple[str, float]]:
         """Each shown channel with its value, where it has one."""
         for channel, value in zip(self.channels[: self.shown], values, strict=False):
             if value == value and (covariates or channel not in self.covariates):

@@ -32,6 +32,7 @@ ONE_SMALL_NODE = {
     "share.coordinator.state.topic.min.isr": 1,
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
     "num.network.threads": 1,
     "num.io.threads": 2,
     "background.threads": 2,

@@ -10,6 +10,7 @@ import urllib.request
 import uuid
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.protocol.consumer import OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.broker import free_port
@@ -129,6 +130,9 @@ class Cluster:
 
     def partitions(self, topic):
         return len(self.admin.describe_topics([topic])[0]["partitions"])
+
+    def ends(self, partitions):
+        return self.admin.list_partition_offsets(dict.fromkeys(partitions, OffsetSpec.LATEST))
 
     def worker(self, *arguments, **keywords):
         """Start `csm-stream run --brokers ... ARGUMENTS`, without waiting for it."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import os
+import re
 import ssl
 import threading
 import time
@@ -48,8 +50,12 @@ class Refused(KafkaFailure):
 def attempt(action: str) -> Iterator[None]:
     try:
         yield
+    except (KafkaFailure, SettingError):
+        raise
     except errors.KafkaError as error:
         raise (Refused if isinstance(error, _REFUSALS) else KafkaFailure)(f"cannot {action}: {error}") from error
+    except Exception as error:
+        raise KafkaFailure(f"cannot {action}: {error!r}") from error
 
 
 class _ClientLog(logging.Handler):
@@ -145,7 +151,7 @@ class Connection:
         if not options.brokers:
             raise SettingError("give the brokers with --brokers HOST:PORT")
         self.options = options
-        self._waiting = waiting
+        self.waiting = waiting
         self.passed = _passed_through(options)
         self._common = {
             "bootstrap_servers": list(options.brokers),
@@ -174,6 +180,8 @@ class Connection:
             if isinstance(error, errors.KafkaConfigurationError):
                 raise SettingError(f"kafka_option: {error}") from None
             cause = _client_log.cause or ("no answer" if isinstance(error, errors.KafkaTimeoutError) else str(error))
+            if code := re.fullmatch(r"(\d+) E[A-Z]+", cause):
+                cause = os.strerror(int(code[1])).lower()
             if "disconnected" in cause or "reset" in cause:
                 cause += "; check that the TLS and SASL options suit this port"
             raise KafkaFailure(f"cannot connect to Kafka at {','.join(self.options.brokers)}: {cause}") from error
@@ -198,7 +206,7 @@ class Connection:
         while thread.is_alive():
             if time.monotonic() > deadline:
                 raise KafkaFailure(f"cannot {action}: no answer in {patience:.0f} s")
-            self._waiting()
+            self.waiting()
             thread.join(0.2)
         if failures:
             raise failures[0]

@@ -1,0 +1,38 @@
+"""What the parts of the service share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from csm_stream.formats.options import InputOptions, RecordOptions
+from csm_stream.monitor.options import Options
+from csm_stream.service.health import Health
+from csm_stream.service.kafka.connection import Connection
+from csm_stream.service.kafka.consumer import Member, Reader
+from csm_stream.service.kafka.topics import Topic
+from csm_stream.service.metrics import Metrics
+from csm_stream.service.options import ServiceOptions
+from csm_stream.service.outbox import Outbox
+
+
+@dataclass(frozen=True)
+class Context:
+    """Lasts as long as the process."""
+
+    options: ServiceOptions
+    monitor: Options
+    input: InputOptions
+    records: RecordOptions
+    metrics: Metrics
+    health: Health
+
+
+@dataclass(frozen=True)
+class Clients:
+    """Lasts until Kafka fails."""
+
+    connection: Connection
+    input: Topic
+    member: Member
+    outbox: Outbox
+    reader: Reader

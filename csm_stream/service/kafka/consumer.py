@@ -1,0 +1,200 @@
+"""A member of the consumer group, and a reader of chosen offsets."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+from kafka import AsyncConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
+from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
+
+from csm_stream.service.kafka.connection import PATIENCE, Connection, KafkaFailure, attempt, close_quietly
+
+SESSION_TIMEOUT_MS = 10_000
+_PATIENCE_MS = 1000 * PATIENCE
+
+
+class Message(Protocol):
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+    headers: list[tuple[str, bytes | None]]
+
+
+class Commit(NamedTuple):
+    offset: int
+    metadata: str
+
+
+class Member(AsyncConsumerRebalanceListener):
+    """Every rebalance takes all partitions away, and gives most of them back, paused.
+
+    The listener's methods run on the client's thread, but only while the caller waits in `poll`.
+    `before_rebalance` gives the offsets to commit then; `committed` tells afterwards whether that worked.
+    """
+
+    def __init__(
+        self, connection: Connection, group: str, topic: str, before_rebalance: Callable[[], Mapping[int, Commit]]
+    ) -> None:
+        self._call = connection.call
+        self._topic = topic
+        self._before_rebalance = before_rebalance
+        self._failure: BaseException | None = None
+        self._closing = False
+        self._assigned: set[int] | None = None
+        self._flowing: set[int] = set()
+        self.rebalancing = True
+        session = connection.passed["consumer"].get("session_timeout_ms", SESSION_TIMEOUT_MS)
+        defaults = {
+            "session_timeout_ms": session,
+            "heartbeat_interval_ms": min(1000, session // 4),
+            "max_poll_records": 20_000,
+            "fetch_max_wait_ms": 250,
+            "fetch_max_bytes": 16 << 20,
+        }
+        fixed = {
+            "group_id": group,
+            "enable_auto_commit": False,
+            "auto_offset_reset": "none",
+            "isolation_level": "read_committed",
+            # The cooperative assignor goes on claiming partitions that its member has lost.
+            "partition_assignment_strategy": (StickyPartitionAssignor,),
+        }
+        self._client = connection.client("consumer", defaults, fixed)
+        self._client.subscribe([topic], listener=self)
+
+    async def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
+        self.rebalancing = True
+        if revoked and not self._closing:
+            try:
+                if offsets := self._before_rebalance():
+                    with attempt("commit before a rebalance"):
+                        await self._client.commit_async(self.wire(offsets))
+            except Exception as error:
+                self._failure = error
+
+    async def on_partitions_lost(self, lost: Collection[Any]) -> None:
+        self.rebalancing = True
+        self._failure = KafkaFailure("the group gave this worker's partitions away while it was not heard from")
+
+    async def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
+        self._client.pause(*assigned)
+        for partition in assigned:
+            # Any position stops the client from looking for one. The real one follows in `seek`.
+            self._client.seek(partition, 0)
+        self._assigned, self._flowing = {item.partition for item in assigned}, set()
+        self.rebalancing = False
+
+    @property
+    def settled(self) -> bool:
+        """Whether positions hold, which they do not from the start of a rebalance until its assignment is taken."""
+        return not self.rebalancing and self._assigned is None
+
+    def take_assignment(self) -> set[int] | None:
+        """The worker's partitions, once after each rebalance."""
+        assigned, self._assigned = self._assigned, None
+        return assigned
+
+    def poll(self, wanted: set[int], seconds: float) -> Mapping[int, list[Message]]:
+        """Messages of the wanted partitions. With none wanted, it only keeps the worker in its group."""
+        with attempt(f"read {self._topic}"):
+            if wanted != self._flowing and not self.rebalancing:
+                self._client.pause(*self._named(self._flowing - wanted))
+                self._client.resume(*self._named(wanted - self._flowing))
+                self._flowing = wanted
+            found = self._client.poll(1000 * seconds)
+        if self._failure:
+            raise self._failure
+        return {partition.partition: messages for partition, messages in found.items()}
+
+    def seek(self, partition: int, offset: int) -> None:
+        self._client.seek(TopicPartition(self._topic, partition), offset)
+
+    def position(self, partition: int) -> int:
+        """The next offset to be read, which also moves past transaction markers and aborted messages."""
+        with attempt(f"read {self._topic}"):
+            return int(self._client.position(TopicPartition(self._topic, partition), timeout_ms=0) or 0)
+
+    def committed(self, partition: int) -> Commit | None:
+        """Waits for the end of a former owner's transaction."""
+        name = TopicPartition(self._topic, partition)
+        found = self._call("fetch the group's offsets", lambda: self._client.committed(name, True, _PATIENCE_MS))
+        return found and Commit(found.offset, found.metadata or "")
+
+    def commit(self, offsets: Mapping[int, Commit]) -> None:
+        """The broker refuses it if the group has moved on without this worker."""
+        self._call("commit offsets", lambda: self._client.commit(self.wire(offsets), _PATIENCE_MS))
+
+    def wire(self, offsets: Mapping[int, Commit]) -> dict[Any, Any]:
+        return {TopicPartition(self._topic, number): OffsetAndMetadata(*commit) for number, commit in offsets.items()}
+
+    @property
+    def membership(self) -> Any:
+        found = self._client.group_metadata()
+        if found.generation_id < 0:
+            # A transaction that names no generation is not checked against the group at all.
+            raise KafkaFailure("cannot commit: this worker is no longer in its group")
+        return found
+
+    def _named(self, partitions: Iterable[int]) -> list[Any]:
+        return [TopicPartition(self._topic, number) for number in partitions]
+
+    def close(self) -> None:
+        self._closing = True
+        close_quietly(lambda: self._client.close(autocommit=False, timeout_ms=2000))
+
+
+class Reader:
+    """Reads any offset of any topic, outside the group."""
+
+    def __init__(self, connection: Connection, committed_only: bool) -> None:
+        self._connection = connection
+        self._at: tuple[Any, int] | None = None
+        fixed = {
+            "group_instance_id": None,
+            "enable_auto_commit": False,
+            "auto_offset_reset": "earliest",
+            "isolation_level": "read_committed" if committed_only else "read_uncommitted",
+            "max_poll_records": 5000,
+            # The broker always gives one whole batch, and more than that would mostly be other streams' snapshots.
+            "max_partition_fetch_bytes": 64 << 10,
+            "fetch_min_bytes": 1,
+            "fetch_max_wait_ms": 5,
+        }
+        self._client = connection.client("consumer", {}, fixed)
+
+    def span(self, topic: str, partition: int) -> range:
+        """From the first offset that is kept to the end."""
+        name = TopicPartition(topic, partition)
+
+        def ask() -> range:
+            first = self._client.beginning_offsets([name], _PATIENCE_MS)[name]
+            return range(first, self._client.end_offsets([name], _PATIENCE_MS)[name])
+
+        return self._connection.call(f"find the offsets of {topic}", ask)
+
+    def ends(self, topic: str, partitions: Iterable[int], seconds: float) -> dict[int, int]:
+        names = [TopicPartition(topic, number) for number in partitions]
+        with attempt(f"find the end of {topic}"):
+            return {name.partition: end for name, end in self._client.end_offsets(names, 1000 * seconds).items()}
+
+    def read(self, topic: str, partition: int, offset: int) -> tuple[list[Message], int]:
+        """Some messages from an offset that lies before the end, and the offset to go on from."""
+        name, deadline = TopicPartition(topic, partition), time.monotonic() + PATIENCE
+        if self._at != (name, offset):
+            self._client.assign([name])
+            self._client.seek(name, offset)
+        while time.monotonic() < deadline:
+            with attempt(f"read {topic}"):
+                messages = self._client.poll(20).get(name, [])
+                position = self._client.position(name, timeout_ms=0) or 0
+            self._connection.waiting()
+            if position > offset:
+                self._at = name, position
+                return messages, position
+        raise KafkaFailure(f"cannot read offset {offset} of {topic}: no answer in {PATIENCE:.0f} s")
+
+    def close(self) -> None:
+        close_quietly(lambda: self._client.close(autocommit=False, timeout_ms=1000))

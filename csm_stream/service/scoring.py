@@ -1,0 +1,210 @@
+"""From a run of one partition's messages to records, alerts, dead letters and metrics."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from csm_stream.formats.messages import Decoder
+from csm_stream.formats.readings import DEFAULT_STREAM, MAX_NAME_LENGTH, MessageError, Reading, checked_name
+from csm_stream.formats.records import Encoder, alert_events
+from csm_stream.formats.stream import Batch
+from csm_stream.service.context import Context
+from csm_stream.service.kafka.consumer import Message
+from csm_stream.service.outbox import Outbox
+from csm_stream.service.streams import Streams
+
+log = logging.getLogger(__name__)
+
+MAX_LOADS = 128
+"""Streams that one step may load or create."""
+
+
+@dataclass(slots=True)
+class _Work:
+    """One stream's readings, each with its message."""
+
+    through: int
+    readings: list[Reading] = field(default_factory=list)
+    messages: list[Message] = field(default_factory=list)
+
+
+def stream_name(key: bytes | None) -> str:
+    """A key that is not text, such as a serialised integer, is written in hexadecimal."""
+    # Cut first, so that the cache holds no huge keys; what is cut was too long in any case.
+    return _name_of(key[: 4 * MAX_NAME_LENGTH + 4]) if key else DEFAULT_STREAM
+
+
+@lru_cache(maxsize=1 << 14)
+def _name_of(key: bytes) -> str:
+    try:
+        name = key.decode()
+    except UnicodeDecodeError:
+        name = "\0"
+    return checked_name("0x" + key.hex() if "\0" in name else name, "stream")
+
+
+class Scorer:
+    """Replayed messages pass through the same code as new ones, but leave no trace outside their streams."""
+
+    def __init__(self, context: Context, outbox: Outbox) -> None:
+        self._context, self._options, self._metrics, self._outbox = context, context.options, context.metrics, outbox
+        self._decoder, self._encoder = Decoder(context.input, context.monitor), Encoder(context.records)
+        self._explained = False
+        self.partitions: dict[int, Streams] = {}
+
+    def score(self, partition: int, backlog: deque[Message], limit: int, replay_until: int | None) -> int:
+        """Take about `limit` rows from the backlog, which is not empty, and return the offset after them."""
+        step = _Step(partition, self.partitions[partition], replay_until is not None)
+        first = backlog[0].offset
+        taken = self._gather(step, backlog, limit, replay_until)
+        offsets = range(first, taken[-1].offset + 1)
+        # Those in memory come first, so that none is evicted just before its turn.
+        for name in sorted(step.work, key=lambda name: name not in step.streams.resident):
+            self._feed(step, name, offsets)
+            self._context.health.beat()
+        if step.replay:
+            self._metrics.replayed.inc(len(taken))
+        else:
+            for offset in sorted(step.rejects):
+                self._reject(partition, *step.rejects[offset])
+            self._metrics.latency([message.timestamp for message in taken])
+        return offsets.stop
+
+    def _gather(self, step: _Step, backlog: deque[Message], limit: int, until: int | None) -> list[Message]:
+        taken: list[Message] = []
+        rows, decode, works = 0, self._decoder.decode, step.work
+        while backlog and rows < limit and step.loads < MAX_LOADS and (until is None or backlog[0].offset < until):
+            if backlog[0].value is None and works and self._options.tombstones == "forget":
+                break
+            message = backlog.popleft()
+            taken.append(message)
+            rows += 1
+            try:
+                if message.value is None:
+                    self._tombstone(step, message)
+                    continue
+                readings = decode(message.value)
+                for reading in readings:
+                    name = reading.stream or stream_name(message.key)
+                    work = works.get(name) or self._admit(step, name, message)
+                    if work and message.offset >= work.through:
+                        work.readings.append(reading)
+                        work.messages.append(message)
+                rows += max(len(readings) - 1, 0)
+                if not self._explained:
+                    self._explain(message.value)
+            except MessageError as error:
+                step.reject(message, error)
+            except Exception as error:
+                step.reject(message, MessageError("malformed", f"the message broke the decoder: {error!r:.200}"))
+        return taken
+
+    def _explain(self, value: bytes) -> None:
+        if understood := self._decoder.explain(value):
+            self._explained = True
+            for line in understood.lines():
+                log.info("%s", line)
+
+    def _admit(self, step: _Step, name: str, message: Message) -> _Work | None:
+        streams, through = step.streams, step.streams.through(name)
+        if message.offset < through:
+            return None
+        if name not in streams.known:
+            if len(streams.known) >= self._options.max_streams:
+                cause = f"stream {name!r} is one more than the partition's {self._options.max_streams} (--max-streams)"
+                step.reject(message, MessageError("too_many_streams", cause))
+                return None
+            if any(name in other.known for other in self.partitions.values()):
+                log.warning("stream %r is in several partitions, each scored apart; give its messages one key", name)
+            streams.known.add(name)
+        step.loads += name not in streams.resident
+        step.work[name] = _Work(through)
+        return step.work[name]
+
+    def _tombstone(self, step: _Step, message: Message) -> None:
+        if not step.replay:
+            self._metrics.events.labels("tombstone").inc()
+        if self._options.tombstones == "forget" and message.key:
+            name = stream_name(message.key)
+            if name in step.streams.known and message.offset >= step.streams.through(name):
+                log.info("stream %r is forgotten, by the tombstone at offset %d", name, message.offset)
+                step.streams.forget(name, message.offset + 1)
+
+    def _feed(self, step: _Step, name: str, offsets: range) -> None:
+        work, resident = step.work[name], step.streams.get(name)
+        stream = resident.stream
+        try:
+            batch = stream.feed(work.readings)
+            origins = [(step.partition, message.offset) for message in work.messages]
+            records = [] if step.replay else self._encoder.records(batch, origins)
+            alerts = alert_events(batch) if self._options.alerts and not step.replay else []
+        except Exception as error:
+            step.streams.fail(name, offsets.stop)
+            for message in work.messages:
+                step.reject(message, MessageError("stream_failed", f"stream {name!r} failed: {error!r:.200}"))
+            return
+        step.streams.fed(name, offsets, step.replay)
+        for position, refusal in batch.refused:
+            step.reject(work.messages[position], refusal)
+        if stream.monitor:
+            self._metrics.observe(resident.series, stream.monitor, None if step.replay else batch)
+        if step.replay:
+            resident.series.last_row_at = time.time()
+        else:
+            for event, count in stream.counts.items():
+                self._metrics.events.labels(event).inc(count)
+            self._send(step, batch, self._options.output, records, None)
+            if self._options.alerts and alerts:
+                self._send(
+                    step, batch, self._options.alerts, [event for _, event in alerts], [row for row, _ in alerts]
+                )
+        stream.counts.clear()
+
+    def _send(self, step: _Step, batch: Batch, topic: str, values: list[bytes], rows: list[int] | None) -> None:
+        key = batch.stream.encode()
+        room = self._outbox.room(topic) - len(key)
+        if max(map(len, values), default=0) > room:
+            for row, value in zip(rows or range(len(values)), values, strict=True):
+                if len(value) > room:
+                    cause = f"its result has {len(value)} bytes, more than {topic} takes; see --fields"
+                    message = step.work[batch.stream].messages[batch.sources[row]]
+                    step.reject(message, MessageError("record_too_large", cause))
+            values = [value for value in values if len(value) <= room]
+        if values:
+            self._outbox.send(topic, key, values)
+
+    def _reject(self, partition: int, message: Message, reason: str, cause: str) -> None:
+        self._metrics.rejected.labels(reason).inc()
+        log.warning(
+            "rejected offset %d of partition %d (%s): %s",
+            *(message.offset, partition, reason, cause),
+            extra={"kind": reason},
+        )
+        if topic := self._options.dead_letters:
+            origin = {"topic": self._options.input, "partition": partition, "offset": message.offset}
+            notes = {"reason": reason, "error": cause[:500], **origin}
+            ours = [(f"csm.{name}", str(note).encode(errors="replace")) for name, note in notes.items()]
+            headers = [(name, value or b"") for name, value in message.headers] + ours
+            key, value = message.key, message.value or b""
+            size = len(key or b"") + len(value) + sum(len(name.encode()) + len(note) + 10 for name, note in headers)
+            if size > self._outbox.room(topic):
+                key, value, headers = None, b"", [*ours, ("csm.omitted", b"too large for this topic")]
+            self._outbox.send(topic, key, [value], headers)
+
+
+@dataclass(slots=True)
+class _Step:
+    partition: int
+    streams: Streams
+    replay: bool
+    work: dict[str, _Work] = field(default_factory=dict)
+    rejects: dict[int, tuple[Message, str, str]] = field(default_factory=dict)
+    loads: int = 0
+
+    def reject(self, message: Message, error: MessageError) -> None:
+        """A message is rejected once, however many of its readings were refused."""
+        self.rejects.setdefault(message.offset, (message, error.reason, str(error)))

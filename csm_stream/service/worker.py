@@ -1,0 +1,100 @@
+"""The process: start-up, signals, and a new session after each failure of Kafka."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import random
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+import prometheus_client
+
+from csm_stream.formats.options import InputOptions, RecordOptions
+from csm_stream.monitor.monitor import Monitor
+from csm_stream.monitor.options import Options
+from csm_stream.service.context import Context
+from csm_stream.service.health import Abandoned, Health
+from csm_stream.service.kafka.connection import Connection, KafkaFailure, Refused
+from csm_stream.service.layout import prepare_topics
+from csm_stream.service.metrics import Metrics
+from csm_stream.service.options import KafkaOptions, ServiceOptions
+from csm_stream.service.session import Session
+from csm_stream.service.web import serving
+
+log = logging.getLogger(__name__)
+
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
+
+
+def serve(
+    kafka: KafkaOptions, options: ServiceOptions, monitor: Options, input: InputOptions, records: RecordOptions
+) -> None:
+    """Run until SIGTERM or SIGINT. What is wrong at the start is raised; later failures of Kafka are waited out."""
+    prometheus_client.disable_created_metrics()
+    health, metrics = Health(options.stall_timeout), Metrics(options.metric_streams, options.metric_channels)
+    metrics.ready.set_function(lambda: health.unreadiness() is None)
+    context = Context(options, monitor, input, records, metrics, health)
+    # Until the worker joins its group there is nothing to finish, and a compilation cannot be interrupted.
+    _on_signal(lambda: os._exit(0))
+    prepare_topics(Connection(kafka), options)
+    with serving(options.listen, metrics.registry, health):
+        _warm_up()
+        _on_signal(health.stop)
+        try:
+            _work(context, kafka)
+        except Abandoned:
+            log.warning("stopped without Kafka's answer; the next owner goes on from the last commit")
+        else:
+            log.info("stopped")
+
+
+def _on_signal(action: Callable[[], None]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: action())
+
+
+def _warm_up() -> None:
+    """Have the engine compiled or loaded before the worker holds partitions that others could serve."""
+    rows = np.random.default_rng(0).normal(size=(120, 3))
+    rows[70, 0], rows[80, 1] = 50, np.nan
+    monitor = Monitor(["a", "b", "c"], warmup=50, window=60, refit_every=20)
+    monitor.update(rows)
+    Monitor.restore(monitor.snapshot()).update(rows[0])
+    # Full collections would otherwise walk numba's objects over and over, in pauses of many milliseconds.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
+    # Each message crosses several threads, and at the default each crossing can wait 5 ms behind a scrape.
+    sys.setswitchinterval(0.001)
+
+
+def _work(context: Context, kafka: KafkaOptions) -> None:
+    health, backoff, has_worked = context.health, FIRST_BACKOFF, False
+    while not health.stopping:
+        session, started = None, time.monotonic()
+        try:
+            with ExitStack() as resources:
+                session = Session(context, Connection(kafka, health.wait), resources)
+                session.run()
+        except KafkaFailure as error:
+            has_worked |= session is not None and session.has_committed
+            if isinstance(error, Refused) and not has_worked:
+                raise
+            if health.stopping:
+                log.warning("%s; the next owner scores the last rows again", error)
+                return
+            if session and time.monotonic() - started > 4 * LONGEST_BACKOFF:
+                backoff = FIRST_BACKOFF
+            log.warning("%s; starting over from the last commit in %.1f s", error, backoff)
+            context.metrics.reconnects.inc()
+            until = time.monotonic() + backoff * random.uniform(0.8, 1.2)
+            while time.monotonic() < until:
+                health.wait()
+                time.sleep(0.05)
+            backoff = min(2 * backoff, LONGEST_BACKOFF)

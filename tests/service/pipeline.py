@@ -1,0 +1,150 @@
+"""A service on topics of its own, fed with rows whose right records a file replay gives."""
+
+import contextlib
+import io
+import json
+import threading
+import time
+import zlib
+from collections import Counter
+
+import numpy as np
+from kafka import KafkaProducer, TopicPartition
+
+from csm_stream.cli.main import main
+from tests.service.cluster import QUICK_GROUP, wait_for
+
+MODEL = ("--warmup", "40", "--window", "120", "--refit-every", "50")
+
+
+def readings(stream, count, channels=4):
+    """Correlated channels, with a clear spike in every 97th row."""
+    random = np.random.default_rng(zlib.crc32(stream.encode()))
+    noise = random.normal(size=(count, channels + 1))
+    values = noise[:, :1] + 0.5 * noise[:, 1:]
+    values[96::97, 1] += 40
+    return [
+        {"time": 1_700_000_000 + index, **{f"c{k}": value for k, value in enumerate(row)}}
+        for index, row in enumerate(values.round(4).tolist())
+    ]
+
+
+def interleaved(streams, count, channels=4):
+    """(stream, row) pairs, in which the streams take turns."""
+    names = [f"pump-{number}" for number in range(streams)]
+    columns = [[(name, row) for row in readings(name, count, channels)] for name in names]
+    return [pair for turn in zip(*columns, strict=True) for pair in turn]
+
+
+def as_messages(rows):
+    return [(stream.encode(), json.dumps(row).encode()) for stream, row in rows]
+
+
+def replay(rows, folder, *options):
+    """What `csm-stream score` makes of the rows, by stream and index."""
+    source, result = folder / "rows.jsonl", folder / "records.jsonl"
+    source.write_text("".join(json.dumps({"unit": stream, **row}) + "\n" for stream, row in rows))
+    with contextlib.redirect_stderr(io.StringIO()):
+        status = main(
+            ["score", str(source), "--stream-column", "unit", "--format", "jsonl", "-o", str(result), *options]
+        )
+    assert status == 0
+    return {(record["stream"], record["index"]): record for record in map(json.loads, result.read_text().splitlines())}
+
+
+class Pipeline:
+    def __init__(self, cluster, partitions=1, options=(), model=MODEL, **output_config):
+        self.cluster, self.model = cluster, model
+        self.input = cluster.topic("rows", partitions)
+        self.output = cluster.topic("records", partitions, **output_config)
+        self.alerts, self.dead_letters = cluster.topic("alerts"), cluster.topic("dead")
+        self.group = f"csm-stream-{self.input}"
+        self.state = f"{self.group}-state"
+        self.options = options
+        self.sent = []
+
+    def start(self, *options, **keywords):
+        topics = ["--input", self.input, "--output", self.output, "--alerts", self.alerts]
+        arguments = [*topics, "--dead-letters", self.dead_letters, *QUICK_GROUP, *self.model, *self.options, *options]
+        return self.cluster.worker(*arguments, **keywords)
+
+    def send(self, rows):
+        self.cluster.produce(self.input, as_messages(rows))
+        self.sent += rows
+
+    @contextlib.contextmanager
+    def trickling(self, rows, each=5):
+        """Send a few rows every 20 ms while the block runs, and the rest when it ends."""
+        done, messages = threading.Event(), as_messages(rows)
+
+        def trickle():
+            with KafkaProducer(bootstrap_servers=self.cluster.brokers, reconnect_backoff_max_ms=500) as producer:
+                for number, (key, value) in enumerate(messages):
+                    producer.send(self.input, value, key)
+                    if number % each == 0 and not done.is_set():
+                        time.sleep(0.02)
+
+        thread = threading.Thread(target=trickle, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+        thread.join()
+        self.sent += rows
+
+    def feed_until(self, rows, condition):
+        """Send the rows that follow those sent so far, a few at a time, until the condition holds."""
+        with KafkaProducer(bootstrap_servers=self.cluster.brokers, metrics_enabled=False) as producer:
+
+            def feed():
+                more = rows[len(self.sent) :][:6]
+                for key, value in as_messages(more):
+                    producer.send(self.input, value, key)
+                self.sent += more
+                return condition()
+
+            wait_for(feed)
+
+    def commits(self):
+        return self.cluster.admin.list_group_offsets(self.group)[self.group]
+
+    def drain(self, worker):
+        """Wait until the group has committed the whole input."""
+        partitions = [TopicPartition(self.input, number) for number in range(self.cluster.partitions(self.input))]
+        ends = {name: found.offset for name, found in self.cluster.ends(partitions).items()}
+        committed = lambda: {name: commit.offset for name, commit in self.commits().items()}  # noqa: E731
+        worker.wait_for(lambda: committed() == ends, "the whole input to be committed")
+        return worker
+
+    def records(self):
+        """The output by stream and index, and the number of repeats, each of which must equal its first."""
+        found, messages = {}, self.cluster.read(self.output)
+        for message in messages:
+            record = json.loads(message.value)
+            assert message.key.decode() == record["stream"]
+            assert found.setdefault((record["stream"], record["index"]), message.value) == message.value
+        return {place: json.loads(value) for place, value in found.items()}, len(messages) - len(found)
+
+    def check(self, once=False):
+        """The records and alerts are those of a file replay. With `once`, none is repeated."""
+        expected = replay(self.sent, self.cluster.folder, *self.model)
+        wait_for(lambda: self.records()[0].keys() >= expected.keys(), "every row's record", 60)
+        records, repeats = self.records()
+        for record in records.values():
+            del record["partition"], record["offset"]
+        assert records == expected
+        events = Counter(
+            (event["stream"], event["id"], event["state"])
+            for event in (json.loads(message.value) for message in self.cluster.read(self.alerts))
+        )
+        alerts = {(r["stream"], alert["id"], alert["state"]) for r in expected.values() for alert in r["alerts"]}
+        assert events.keys() == alerts
+        if once:
+            assert (repeats, sum(events.values())) == (0, len(alerts))
+        return records
+
+    def live_state(self):
+        """The state topic's messages that compaction would keep."""
+        latest = {message.key: message for message in self.cluster.read(self.state)}
+        return [message for message in latest.values() if message.value is not None]
