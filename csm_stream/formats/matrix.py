@@ -44,7 +44,8 @@ def read_matrix(
 
 
 def _rows(path: str, choices: Choices, file: FileOptions, notes: Notes) -> Iterator[Reading]:
-    options, streams = choices.input, set()
+    options = choices.input
+    streams: set[str | None] = set()
     intervals = Intervals(options.interval, options.grace or 0, Counter()) if options.interval else None
     for chunk in source.read(path, choices, file, notes):
         streams.update(reading.stream for reading in chunk.readings)

@@ -17,7 +17,6 @@ from csm_stream.formats.numbers import Numbers, is_true
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import (
     MAX_DEPTH,
-    MAX_FIELDS,
     MAX_MESSAGE_BYTES,
     MAX_ROWS_IN_MESSAGE,
     MessageError,
@@ -26,7 +25,16 @@ from csm_stream.formats.readings import (
     checked_name,
     quoted,
 )
-from csm_stream.formats.roles import Choices, Understanding, listed, names_a_day, parts_of, time_rank
+from csm_stream.formats.roles import (
+    COUNTER,
+    Choices,
+    Understanding,
+    is_identifier,
+    listed,
+    names_a_day,
+    parts_of,
+    time_rank,
+)
 from csm_stream.formats.times import Times
 from csm_stream.monitor.options import Options
 
@@ -62,6 +70,8 @@ class Decoder:
         self._numbers = Numbers(options.missing, options.decimal)
         self.times = Times(options.time_format, monitor.timezone)
         self._plans: dict[tuple[Any, ...], _Plan] = {}
+        self._flat: dict[tuple[Any, ...], _Plan] = {}
+        """The plans of messages that are one flat row as they stand, which is the usual and quick case."""
         self._cached = 0
 
     def decode(self, data: bytes) -> list[Reading]:
@@ -72,11 +82,15 @@ class Decoder:
             message = orjson.loads(data)
         except orjson.JSONDecodeError:
             return self.decode_parsed(parse_loosely(data))
-        if type(message) is dict and not self._options.values:
-            plan = self._plans.get(("", *message, *map(type, message.values())))
-            if plan is not None:
-                return [self._read(plan, message, None)]
-        return self.decode_parsed([message])
+        if type(message) is not dict:
+            return self.decode_parsed([message])
+        shape = (*message, *map(type, message.values()))
+        plan = self._flat.get(shape)
+        if plan is None:
+            if dict in shape or list in shape or list(self._rows([message])) != [Flat(message, "", None)]:
+                return self.decode_parsed([message])
+            plan = self._flat[shape] = self._plan(Flat(message, "", None))
+        return [self._read(plan, message, None)]
 
     def decode_parsed(self, messages: list[Any], bounded: bool = True) -> list[Reading]:
         """A document in a file is not `bounded` in rows."""
@@ -159,14 +173,13 @@ class Decoder:
             self._cached += sum(len(name) + 50 for name in row.fields)
             if self._cached > _CACHED_CHARACTERS:
                 self._plans.clear()
+                self._flat.clear()
                 self._cached = 0
             self._plans[key] = plan
         return self._plans[key]
 
     def _make_plan(self, row: Flat) -> _Plan:
         fields, options, choices = row.fields, self._options, self._choices
-        if len(fields) > MAX_FIELDS:
-            raise MessageError("too_many_channels", f"the message has more than {MAX_FIELDS} fields in a row")
         plan = _Plan()
         if options.time_column is None:
             plan.time = _usual_time(row, choices)
@@ -182,10 +195,13 @@ class Decoder:
                 continue
             name = checked_name(key[len(row.prefix) :])
             reason = "not in --long" if plan.long else choices.exclusion(name)
-            if not reason and not choices.insists_on(name) and time_rank(name.rpartition(".")[2]) is not None:
-                reason = "another time"
-            elif not reason and isinstance(value, bool) and not choices.asks_for(name):
-                reason = "true or false"
+            if not reason and not choices.insists_on(name):
+                if time_rank(name.rpartition(".")[2]) is not None:
+                    reason = "another time"
+                elif is_identifier(name):
+                    reason = COUNTER
+                elif isinstance(value, bool) and not choices.asks_for(name):
+                    reason = "true or false"
             if reason or not name:
                 plan.left_out[name] = reason or "no name"
             elif isinstance(value, int | float):
@@ -218,7 +234,7 @@ def _usual_time(row: Flat, choices: Choices) -> list[str]:
     found = sorted(
         (not key.startswith(row.prefix), key.count("."), rank, key)
         for key, value in row.fields.items()
-        if (rank := time_rank(key.removesuffix(".$date").rpartition(".")[2])) is not None
+        if (rank := time_rank(checked_name(key).removesuffix(".$date").rpartition(".")[2])) is not None
         and not isinstance(value, bool)
         and not choices.insists_on(key.removeprefix(row.prefix))
         and key not in choices.input.long
@@ -257,10 +273,11 @@ def parse_loosely(data: bytes) -> list[Any]:
     if not _is_json(text):
         lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
         return [influx.parse_line(line) for line in lines[: MAX_ROWS_IN_MESSAGE + 1]]
-    documents, position, reader = [], 0, LOOSE_JSON
+    documents: list[Any] = []
+    position = 0
     try:
         while position < len(text) and len(documents) <= MAX_ROWS_IN_MESSAGE:
-            document, position = reader.raw_decode(text, position)
+            document, position = LOOSE_JSON.raw_decode(text, position)
             if not isinstance(document, dict | list) and (documents or position < len(text)):
                 raise ValueError("expected an object or an array")
             documents.append(document)
@@ -269,6 +286,10 @@ def parse_loosely(data: bytes) -> list[Any]:
     except RecursionError:
         raise MessageError("too_deep", f"the message is nested more than {MAX_DEPTH} deep") from None
     except ValueError as error:
-        cause = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}" if hasattr(error, "pos") else error
+        cause = (
+            f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
+            if isinstance(error, json.JSONDecodeError)
+            else error
+        )
         raise MessageError("malformed", f"not JSON ({cause}): {quoted(text[:100])}") from None
     return documents

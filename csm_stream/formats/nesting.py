@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from csm_stream.formats.influx import series_name
@@ -38,17 +38,15 @@ def _by_position(values: list[Any]) -> dict[str, Any]:
 
 def _from_object(message: dict[str, Any], path: str | None, long: bool) -> Iterator[Flat]:
     if message.keys() == {"schema", "payload"}:  # Kafka Connect. A path may count from inside it or from outside.
-        inner = None if path in (None, "payload") else str(path).removeprefix("payload.")
-        payload = message["payload"]
-        if isinstance(payload, dict):
-            yield from _from_object(payload, inner, long) if "payload" not in payload else _rows(payload, inner, long)
-        elif payload is not None:
-            raise MessageError("malformed", "the payload of a Kafka Connect message is not an object")
-    elif message.keys() == {"metrics"} and _is_rows(message["metrics"]) and _is_telegraf(message["metrics"][0]):
+        path = None if path in (None, "payload") else str(path).removeprefix("payload.")
+        if message["payload"] is None:
+            return
+        message = message["payload"] if isinstance(message["payload"], dict) else {"value": message["payload"]}
+    if message.keys() == {"metrics"} and _is_rows(message["metrics"]) and _is_telegraf(message["metrics"][0]):
         for metric in message["metrics"]:
-            yield from _rows(metric, path and path.removeprefix("metrics."), long)
+            yield from _from_envelope(metric, path and path.removeprefix("metrics."), long)
     else:
-        yield from _rows(message, path, long)
+        yield from _from_envelope(message, path, long)
 
 
 def _is_telegraf(message: dict[str, Any]) -> bool:
@@ -59,50 +57,75 @@ def _is_rows(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
 
 
-def _rows(message: dict[str, Any], path: str | None, long: bool) -> Iterator[Flat]:
+def _from_envelope(message: dict[str, Any], path: str | None, long: bool) -> Iterator[Flat]:
     stream = None
     if _is_telegraf(message):
         tags = message.get("tags")
         path = path or "fields"
         stream = None if long else series_name(message["name"], _flatten(tags) if isinstance(tags, dict) else {})
-    elif "op" in message and "after" in message:  # Debezium; a deletion has no row.
+    elif "op" in message and isinstance(message.get("after", 0), dict | None):  # Debezium; a deletion has no row.
         if message["after"] is None:
             return
         path = path or "after"
-    lists: list[tuple[str, list[dict[str, Any]]]] = []
-    fields = _flatten(message, lists)
     where = f"{path}." if path else ""
-    rows = [
-        (name, items)
-        for name, items in lists
-        if where.startswith(name + ".")
-        or (name.startswith(where) and (long or any(time_rank(key) is not None for key in items[0])))
-    ]
-    if len(rows) > 1:
-        raise MessageError("malformed", f"{quoted(rows[0][0])} and {quoted(rows[1][0])} both hold rows; give --values")
-    for name, items in lists:
-        if not rows or name != rows[0][0]:
-            _walk(items, name + ".", fields, None, name.count(".") + 2)
-    if not rows:
-        if where and not any(name.startswith(where) for name in fields):
-            raise MessageError("missing_field", f"the message has no readings at {quoted(path)} (--values)")
-        yield Flat(fields, where, stream)
-        return
-    name, items = rows[0]
-    for item in items:
+    lists: dict[str, list[Any]] = {}
+    fields = _flatten(message, lists)
+    prefix, rows = _rows_among(lists, fields, where, long)
+    for name, items in lists.items():
+        _walk(_by_position(items) if name == path else items, name + ".", fields, None, name.count(".") + 2)
+    if rows is None and where and not any(name.startswith(where) for name in fields):
+        raise MessageError("missing_field", f"the message has no readings at {quoted(path)} (--values)")
+    for item in [{}] if rows is None else rows:
         row = dict(fields)
-        _walk(item, name + ".", row, None, name.count(".") + 2)
-        yield Flat(row, max(where, name + ".", key=len), stream)
+        _walk(item, prefix, row, None, prefix.count(".") + 1)
+        yield Flat(row, max(where, prefix, key=len), stream)
 
 
-def _flatten(message: dict[str, Any], lists: list[Any] | None = None) -> dict[str, Any]:
+def _rows_among(
+    lists: dict[str, list[Any]], fields: dict[str, Any], where: str, long: bool
+) -> tuple[str, Iterable[dict[str, Any]] | None]:
+    """Take out of `lists` what holds several rows, if anything does, and give its prefix and the rows.
+
+    A list holds rows if `--values` leads into it, if its items have times, or if the message has nothing else to
+    score. Otherwise its items are parts of one row, as the axes of an accelerometer are.
+    """
+    bare = len(lists) == 1 and not any(type(v) in (int, float) or _is_time(name) for name, v in fields.items())
+    found = []
+    for name, items in lists.items():
+        led, within = where.startswith(name + "."), name.startswith(where)
+        if _is_rows(items):
+            if led or (within and (long or bare or any(map(_is_time, items[0])))):
+                found.append(name)
+        elif (led and items and all(isinstance(item, list) for item in items)) or (within and _is_time(name)):
+            found.append(name)
+    if len(found) > 1:
+        raise MessageError("malformed", f"{quoted(found[0])} and {quoted(found[1])} both hold rows; give --values")
+    if not found:
+        return "", None
+    items = lists[found[0]]
+    if items and all(isinstance(item, dict | list) for item in items):
+        del lists[found[0]]
+        return found[0] + ".", (item if isinstance(item, dict) else _by_position(item) for item in items)
+    # A list of times, with a list of readings beside it for each channel.
+    prefix = found[0][: found[0].rfind(".") + 1]
+    columns = {name[len(prefix) :]: lists.pop(name) for name in list(lists) if name.startswith(prefix)}
+    if any(len(column) != len(items) for column in columns.values()):
+        raise MessageError("malformed", f"the lists beside {quoted(found[0])} are not as long as it is")
+    return prefix, (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))
+
+
+def _is_time(name: str) -> bool:
+    return len(name) <= MAX_NAME_LENGTH and time_rank(name.rpartition(".")[2]) is not None
+
+
+def _flatten(message: dict[str, Any], lists: dict[str, list[Any]] | None = None) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     _walk(message, "", fields, lists, 1)
     return fields
 
 
-def _walk(node: Any, prefix: str, fields: dict[str, Any], lists: list[Any] | None, depth: int) -> None:
-    """Add a node's leaves to `fields`. Lists of objects, which may be rows, go to `lists` instead if it is given."""
+def _walk(node: Any, prefix: str, fields: dict[str, Any], lists: dict[str, list[Any]] | None, depth: int) -> None:
+    """Add a node's leaves to `fields`. Lists, which may hold rows, go to `lists` instead if it is given."""
     if depth > MAX_DEPTH:
         raise MessageError("too_deep", f"the message is nested more than {MAX_DEPTH} deep")
     if len(node) + len(fields) > MAX_FIELDS:
@@ -115,7 +138,7 @@ def _walk(node: Any, prefix: str, fields: dict[str, Any], lists: list[Any] | Non
             if name in fields:
                 raise MessageError("bad_name", f"two fields have the dotted name {quoted(name)}")
             fields[name] = value
-        elif lists is not None and _is_rows(value):
-            lists.append((name, value))
+        elif lists is not None and isinstance(value, list) and name not in lists:
+            lists[name] = value
         else:
             _walk(value, name + ".", fields, lists, depth + 1)

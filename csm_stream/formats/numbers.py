@@ -15,7 +15,11 @@ TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0
 
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 _DRESSED = re.compile(r"([-+]?)\s*(?:[$€£¥₹]\s*)?([-+]?)([\d.,].*?)\s*[$€£¥₹%]?")
+_WITH_UNIT = re.compile(r"([-+]?[0-9][0-9.,]*)(?:\s|(?=°))((?:[^\W\d_]|[°%])\S{0,7})")
 _LONGEST = 400
+# Full-width forms, typographic minus signs, and marks of no width.
+_TO_ASCII: dict[int, int | None] = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_TO_ASCII |= dict.fromkeys((0x2212, 0x2013), ord("-")) | dict.fromkeys((0x200B, 0x200E, 0x200F))
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -38,7 +42,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
             return float(cell if decimal == "point" else cell.replace(",", "."))
         except ValueError:
             pass
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.translate(_TO_ASCII).strip()
     if cell.startswith('="') and cell.endswith('"'):  # How an export keeps a spreadsheet from reformatting a cell.
         cell = cell[2:-1]
     if cell.startswith("(") and cell.endswith(")"):
@@ -49,6 +53,12 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if not found or (found[1] and found[2]) or not _GRAMMARS[decimal].fullmatch(found[3]):
         return None
     return float(found[1] + found[2] + found[3].translate(_TO_PLAIN[decimal]))
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """`21.5 °C` as its number and its unit. Any other cell comes back whole, with no unit."""
+    found = _WITH_UNIT.fullmatch(cell.strip()) if len(cell) < 50 else None
+    return (found[1], found[2]) if found else (cell, "")
 
 
 def is_true(value: object) -> bool:
@@ -64,9 +74,9 @@ def is_true(value: object) -> bool:
 class Numbers:
     """Reads cells under the user's `--missing` and one decimal mark; None lets each cell show its own."""
 
-    def __init__(self, missing: Iterable[str], decimal: str | None, guessed: bool = False) -> None:
+    def __init__(self, missing: Iterable[str], decimal: str | None, guessed: bool = False, unit: str = "") -> None:
         """If the mark was `guessed`, a cell that is a number only under the other mark is read so."""
-        self.decimal, self._guessed = decimal, guessed
+        self.decimal, self._guessed, self._unit = decimal, guessed, unit
         self._words = MISSING_WORDS | {word.strip().lower() for word in missing}
         numbers = (parse_number(word, "point") for word in missing)
         self.sentinels = frozenset(number for number in numbers if number is not None)
@@ -78,6 +88,8 @@ class Numbers:
         """A number, NaN for no reading, or None for a word."""
         if self.is_missing(cell):
             return math.nan
+        if self._unit and (parts := split_unit(cell))[1] == self._unit:
+            cell = parts[0]
         value = parse_number(cell, self.decimal or "point")
         if self.decimal is None and "," in cell:
             other = parse_number(cell, "comma")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from csm_stream.settings import SettingError, Settings, choice, duration, setting, several, text
+from csm_stream.settings import SettingError, Settings, choice, duration, integer, setting, several, text
 
 CELL_FIELDS = ("probability", "expected", "deviation", "shift_probability", "shift_deviation")
 DEFAULT_FIELDS = (*CELL_FIELDS, "score", "alerts")
@@ -85,6 +85,9 @@ class FileOptions(Settings):
 
     delimiter: str | None = setting(None, _delimiter, "what parts a table's cells; found unless given", "MARK")
     encoding: str | None = setting(None, _encoding, "the file's encoding; found unless given", "NAME")
+    header_line: int | None = setting(
+        None, integer(0, 1000), "the line with the columns' names, or 0 for none; found unless given", "N"
+    )
     sheet: str | None = setting(None, text, "the sheet of a workbook; the first with numbers unless given", "NAME")
 
 

@@ -46,7 +46,7 @@ class Replay:
             yield from step
 
     def steps(self) -> Iterator[list[Batch]]:
-        """For each piece of input, a batch from each stream in it. Their `sources` give the rows' order in the piece."""
+        """For each piece of input, a batch from each stream in it. `sources` gives the rows' order in the piece."""
         for chunk in source.read(self._path, self._choices, self._file, self.notes):
             step = self._score(chunk)
             self.done = chunk.done

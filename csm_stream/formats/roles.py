@@ -5,11 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import quoted
 from csm_stream.monitor.options import Options
 from csm_stream.settings import matches
+
+COUNTER = "a counter or key"
 
 # In order of preference. A name is compared in lower case, without punctuation, unit or zone.
 _MOMENTS = (
@@ -22,12 +25,22 @@ _RANKS = {name: rank for rank, name in enumerate(_MOMENTS + _DAYS)}
 _TIME_NAME = re.compile(
     rf"(?:utc|gmt)?({'|'.join(_RANKS)})(?:utc|gmt|local|iso|unix|epoch|[mun]?s|sec|seconds|millis)?\d*"
 )
+_IDENTIFIER = re.compile(
+    r"#|id|ID|.*[a-z]Id|(?i:.*[_. ]id|(?:row|record|seq|sequence)(?:[ _]?(?:no|nr|num|number))?"
+    r"|serial[ _]?(?:no|number)|unnamed: \d+|__index_level_\d+__)"
+)
 
 
+@lru_cache(maxsize=4096)
 def time_rank(name: str) -> int | None:
     """Where a name stands among the usual names of a time, or None."""
     found = _TIME_NAME.fullmatch(re.sub(r"[(\[,].*|[\W_]", "", name.lower()))
     return _RANKS[found[1]] if found else None
+
+
+def is_identifier(name: str) -> bool:
+    """Whether a name is that of a key or a running number, whatever its values."""
+    return _IDENTIFIER.fullmatch(name) is not None
 
 
 def names_a_day(name: str) -> bool:

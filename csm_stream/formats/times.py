@@ -29,6 +29,27 @@ CLOCK = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 _MONTH_NAME = re.compile(r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
+_ELAPSED = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)|(\d+):([0-5]\d\.\d+)", re.ASCII)
+# German, French, Spanish, Italian, Dutch and Portuguese, where the first letters differ from the English.
+_FOREIGN_MONTHS = {
+    name: month
+    for month, names in {
+        "jan": "januar janv janvier jän ene enero gen gennaio",
+        "feb": "februar févr février fev febrero",
+        "mar": "mär märz mrz mars mrt marzo",
+        "apr": "avr avril abr abril",
+        "may": "mai mei mag mayo",
+        "jun": "juni juin giu junio",
+        "jul": "juli juil juillet lug julio",
+        "aug": "août ago agosto",
+        "sep": "septembre set septiembre",
+        "oct": "okt oktober octobre ott out octubre",
+        "nov": "novembre noviembre",
+        "dec": "dez dezember déc décembre dic diciembre",
+    }.items()
+    for name in names.split()
+}
+_FOREIGN_MONTH = re.compile(rf"(?<=\d[-./ ]|\. )({'|'.join(_FOREIGN_MONTHS)})\b\.?", re.IGNORECASE)
 # Abbreviations with one common meaning. CST, IST and BST have several, so they count only in their own --timezone.
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AEST": 10, "AEDT": 11}
@@ -43,7 +64,7 @@ class AmbiguousDate(MessageError):
 
 def epoch_unit(value: float | Decimal) -> str:
     """The unit that puts a number between 1973 and 5138. Smaller numbers are seconds."""
-    size = abs(value)
+    size = value if value > 0 else -value
     return "s" if size < 10**11 else "ms" if size < 10**14 else "us" if size < 10**17 else "ns"
 
 
@@ -65,8 +86,14 @@ def iso(microseconds: int) -> str:
     return to_datetime(microseconds).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
-def zone_in_heading(heading: str) -> tzinfo | None:
-    """The zone of a column named like `Date Time, GMT-04:00` or `time (UTC)`."""
+def zone_in_heading(heading: str, given: str) -> tzinfo | None:
+    """The zone of a column named like `Date Time, GMT-04:00` or `time (EDT)`.
+
+    People write CET or EST for a zone that has summer time too, so such a name yields to a `given` zone.
+    """
+    named = re.search(rf"\(({'|'.join(_ZONE_HOURS)})\)", heading)
+    if named and given == "UTC":
+        return timezone(timedelta(hours=_ZONE_HOURS[named[1]]))
     found = re.search(r"(?<![a-z])(?:GMT|UTC)(?![a-z])\s*(?:([-+])(1[0-4]|0?\d):?([0-5]\d)?)?", heading, re.IGNORECASE)
     return _offset(*found.groups()) if found else None
 
@@ -146,11 +173,16 @@ class Times:
         if found := _MONTH.fullmatch(value):
             year, month = found[1] or found[4] or found[5], found[2] or found[3] or 3 * int(found[6]) - 2
             return datetime(int(year), int(month), 1)
+        value = _FOREIGN_MONTH.sub(lambda found: _FOREIGN_MONTHS.get(found[1].lower(), found[0]), value)
         if _MONTH_NAME.search(value):
             return self._with_month_name(value)
         first, _, rest = value.partition(" ")
         if ":" in first and _DATE.fullmatch(rest):
             return self._from_text(f"{rest} {first}")
+        if found := _ELAPSED.fullmatch(value):
+            seconds = 3600 * int(found[1] or 0) + 60 * int(found[2] or found[4]) + Decimal(found[3] or found[5])
+            if not found[1] or int(found[1]) > 23:
+                return int(seconds * 10**6)
         if ":" in first and CLOCK.fullmatch(value):
             return self._with_clock(datetime(1970, 1, 1), value)
         return datetime.fromisoformat(value)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from enum import Enum
 from functools import lru_cache
 
-from csm_stream.formats.numbers import MISSING_WORDS, parse_number
+from csm_stream.formats.numbers import MISSING_WORDS, parse_number, split_unit
 from csm_stream.formats.readings import MessageError
 from csm_stream.formats.times import AmbiguousDate, Times
 
@@ -33,7 +33,8 @@ class Kind(Enum):
 def _kind(cell: str) -> Kind:
     if cell.lower() in MISSING_WORDS:
         return Kind.MISSING
-    if parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None:
+    number = split_unit(cell)[0]
+    if parse_number(number, "point") is not None or parse_number(number, "comma") is not None:
         return Kind.NUMBER
     if len(re.findall("[0-9]", cell)) < 3:
         return Kind.WORD

@@ -10,16 +10,15 @@ from itertools import pairwise
 from csm_stream.formats.files.cells import Kind, kind_of
 from csm_stream.formats.files.dates import DateOrder
 from csm_stream.formats.files.opening import InputError
-from csm_stream.formats.numbers import TRUTH, Numbers, parse_number
+from csm_stream.formats.numbers import TRUTH, Numbers, parse_number, split_unit
 from csm_stream.formats.readings import quoted
+from csm_stream.formats.roles import is_identifier
 
 SAMPLE = 2000
 """Rows that the survey of a column always sees. It goes on from there only while a question is open."""
 _FEW = 20
 _COUNTER_NAME = re.compile(
-    r"#|n[or]?\.?|n°|id|idx|index|(?:row|record|rec|line|sample|scan|seq|sequence|obs)[ _.]?(?:id|no|nr|num|number|#)?\.?"
-    r"|unnamed: ?\d+|\.\.\.1|x|__index_level_\d+__",
-    re.IGNORECASE,
+    r"n[or]?\.?|n°|idx|index|(?:line|sample|scan|obs)[ _.]?(?:no|nr|number|#)?\.?", re.IGNORECASE
 )
 
 
@@ -41,6 +40,7 @@ class Column:
         """Cells that are numbers under one decimal mark only."""
         self.doubtful: str | None = None
         """A cell that is one number under a decimal point and another under a comma."""
+        self._units: Counter[str] = Counter()
         self._numbers = numbers
         self._words: set[str] = set()
 
@@ -61,15 +61,21 @@ class Column:
             return
         for cell, count in Counter(cells).items():
             kind = Kind.MISSING if self._numbers.is_missing(cell) else kind_of(cell)
+            if kind is Kind.NUMBER:
+                number, unit = split_unit(cell)
+                if unit in self._units or len(self._units) < _FEW:
+                    self._units[unit] += count
+                else:
+                    kind = Kind.WORD
             self.kinds[kind] += count
             if kind is Kind.WORD and len(self._words) < _FEW:
                 self._words.add(cell.strip().lower())
             elif kind is Kind.NUMBER:
-                point, comma = parse_number(cell, "point"), parse_number(cell, "comma")
+                point, comma = parse_number(number, "point"), parse_number(number, "comma")
                 if point is None or comma is None:
                     self.marks["comma" if point is None else "point"] += count
                 elif point != comma:
-                    self.doubtful = self.doubtful or cell.strip()
+                    self.doubtful = self.doubtful or number.strip()
         if self.kinds[Kind.TIME]:
             self.dates.add(cells)
 
@@ -84,6 +90,11 @@ class Column:
         return Kind.NUMBER if numbers else Kind.MISSING
 
     @property
+    def unit(self) -> str:
+        """What follows most numbers, as in `21.5 °C`. A number with any other unit is a stray word."""
+        return next((unit for unit, count in self._units.items() if 2 * count > self.kinds[Kind.NUMBER]), "")
+
+    @property
     def is_truth(self) -> bool:
         return self.holds is Kind.WORD and self._words <= TRUTH.keys()
 
@@ -94,25 +105,29 @@ class Column:
             return True
         if self.holds is Kind.WORD:
             return len(self._words) <= 3
-        return self.holds is Kind.MISSING or (self.doubtful is not None and not self.marks.total())
+        if self.holds is Kind.TIME:
+            return False
+        return self.kinds[Kind.NUMBER] < 2 or (self.doubtful is not None and not self.marks.total())
 
-    def is_counter(self, whole: bool) -> bool:
-        """`whole` says that the sample is all there is, and not the first row or two of a pipe."""
+    def is_counter(self, first: bool, row_names: bool) -> bool:
+        """Whole numbers that move by one, or one way under a name that suggests it; or a first column's even steps."""
         cells = [cell for cell in self.sample if cell]
-        values = (
-            [parse_number(cell, "point") for cell in cells] if plain_numbers(cells) is None else plain_numbers(cells)
-        )
-        numbers = [value for value in values or () if value is not None]
+        numbers = plain_numbers(cells)
+        if numbers is None:
+            numbers = [value for cell in cells if (value := parse_number(cell, "point")) is not None]
+        if first and len(numbers) > _FEW and len({f"{b - a:.4g}" for a, b in pairwise(numbers)} - {"0"}) == 1:
+            return len(set(numbers)) == len(numbers)
         if not numbers or not all(number.is_integer() for number in numbers):
             return False
         steps = Counter(b - a for a, b in pairwise(numbers))
-        if steps.total() >= (2 if whole else _FEW) and max(steps[1], steps[-1]) >= 0.95 * steps.total():
+        enough = 0.95 * steps.total()
+        if is_identifier(self.name) or (steps.total() >= 10 and max(steps[1], steps[-1]) >= enough):
             return True
-        rising, falling = (sum(n for step, n in steps.items() if step * sign >= 0) for sign in (1, -1))
-        by_name = self.name == "x1" if self.unnamed else _COUNTER_NAME.fullmatch(self.name) and self.name != "x"
-        if self.unnamed and steps.total() < _FEW:
+        # The first row or two of a pipe show no direction, so there the count must start like one.
+        if steps.total() < 10 and numbers[0] not in (0, 1):
             return False
-        return bool(by_name) and max(rising, falling) >= 0.95 * steps.total() and (not self.unnamed or not steps[0])
+        rising, falling = (sum(n for step, n in steps.items() if step * sign > 0) for sign in (1, -1))
+        return (row_names or bool(_COUNTER_NAME.fullmatch(self.name))) and max(rising, falling) >= enough
 
     def decimal(self, table: Counter[str], delimiter: str | None) -> str | None:
         """The mark that this column shows, or else the one that the rest of the table does."""

@@ -38,7 +38,7 @@ class DateOrder:
             days = {}
             for order in ORDERS:
                 try:
-                    days[order] = calendar_day(*map(int, parts), order).date()
+                    days[order] = calendar_day(int(parts[0]), int(parts[1]), int(parts[2]), order).date()
                 except ValueError:
                     continue
             for order in ORDERS if days else ():

@@ -21,7 +21,7 @@ from csm_stream.formats.times import AmbiguousDate
 MAX_DOCUMENT = 256 * 2**20
 _TRIED = 100
 _ARRAY_OF_ROWS = re.compile(r"\[\s*[\[{]")
-_BETWEEN = re.compile(r"[\s,\x1e]*")
+_BETWEEN = re.compile(r"(?:[\s,\x1e]++|(?://|#|```)[^\n]*+\n|```$)*+")
 
 Message = tuple[int, Any]
 """A line's number and its bytes, or a parsed document in a list."""
@@ -29,7 +29,8 @@ Message = tuple[int, Any]
 
 def framing(text: Text) -> str | None:
     """Whether the text is `lines` of messages, or JSON `documents` that pay no heed to lines, or neither."""
-    head = next((block for block in text.blocks(preview=True) if block.strip()), "").lstrip()
+    head = next((block for block in text.blocks(preview=True) if block.strip()), "")
+    head = head[_BETWEEN.match(head).end() :]  # type: ignore[union-attr]
     lines = [line for line in map(str.strip, head[:100_000].split("\n")) if line and not line.startswith("#")][:20]
     if _ARRAY_OF_ROWS.match(head) or head.strip() == "[":
         return "documents"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from csm_stream.formats.files.cells import DELIMITERS, Row, find_delimiter, spli
 from csm_stream.formats.files.header import Header, NoRows, find_header, named
 from csm_stream.formats.files.opening import Bytes, InputError
 from csm_stream.formats.files.text import Text
+from csm_stream.formats.options import FileOptions
 from csm_stream.formats.roles import listed
 from csm_stream.settings import SettingError
 
@@ -32,13 +34,17 @@ class Grid:
     delimiter: str | None = None
 
 
-def delimited(text: Text, delimiter: str | None, missing: frozenset[str]) -> Grid:
+def delimited(text: Text, options: FileOptions, missing: frozenset[str]) -> Grid:
+    def layout(count: int) -> tuple[str, Header]:
+        lines = islice(chain.from_iterable(text.lines(preview=True)), (options.header_line or 0) + count)
+        return _layout(list(lines), options, missing)
+
     try:
-        mark, header = _layout(list(islice(chain.from_iterable(text.lines(True)), _HEAD)), delimiter, missing)
-        if header.first_line > _HEAD // 4 or not header.written:
+        mark, header = layout(_HEAD)
+        if header.passed_over > _HEAD // 4 or not header.written:
             raise NoRows
     except NoRows:  # The titles may be longer than the lines that were looked at.
-        mark, header = _layout(list(islice(chain.from_iterable(text.lines(True)), _LONG_HEAD)), delimiter, missing)
+        mark, header = layout(_LONG_HEAD)
     parted = f" parted by {DELIMITERS.get(mark, repr(mark))}" if len(header.names) > 1 else ""
     return Grid(
         f"a table{parted}, in {text.description}",
@@ -49,13 +55,28 @@ def delimited(text: Text, delimiter: str | None, missing: frozenset[str]) -> Gri
     )
 
 
-def _layout(lines: list[str], delimiter: str | None, missing: frozenset[str]) -> tuple[str, Header]:
-    def under(mark: str) -> tuple[str, Header]:
-        return mark, find_header(list(chain.from_iterable(split_rows([lines], mark))), missing)
+def _layout(lines: list[str], options: FileOptions, missing: frozenset[str]) -> tuple[str, Header]:
+    def under(mark: str, lines: list[str]) -> Header:
+        return find_header(list(chain.from_iterable(split_rows([lines], mark))), missing, mark, options.header_line)
 
-    mark, header = under(delimiter or find_delimiter(lines))
-    if not delimiter and mark == "," and len(header.names) == 2 and len(header.written) < 2 and header.first_line > 1:
-        return under(";")  # One heading over two cells: a single column with decimal commas.
+    mark = options.delimiter or find_delimiter(lines)
+    header = under(mark, lines)
+    if not options.delimiter and mark == "," and header.width == 2 and header.first_line > 1:
+        titles, rows = lines[: header.first_line - 1], lines[header.first_line - 1 :]
+        # One heading over two whole numbers is one column with decimal commas, unless the first are row names.
+        row_names = header.written[:1] == [""]
+        halves = all(re.fullmatch(r"-?\d+(?:,\d+)?|\D*", row.strip()) for row in rows)
+        if halves and not row_names and "," not in "".join(titles) and options.header_line != 0:
+            return ";", under(";", lines)
+    if mark == " " and len(header.written) > header.width:
+        # Names with spaces in them can be told apart if wider gaps part them.
+        top = [re.sub(r"\S+(?: \S+)+", r'"\g<0>"', line) for line in lines[: header.first_line - 1]]
+        header = under(mark, top + lines[len(top) :])
+        if len(header.written) != header.width and options.header_line != 0:
+            raise InputError(
+                f"the header does not match the {header.width} columns from line {header.first_line} on;"
+                " put names with spaces in quotes, or give --header-line"
+            )
     return mark, header
 
 
@@ -77,8 +98,8 @@ def _as_runs(rows: Iterable[Iterable[Any]], what: str) -> Iterator[list[Row]]:
         raise InputError(f"the {what} is damaged: {error}") from None
 
 
-def workbook(source: Bytes, sheet: str | None, missing: frozenset[str]) -> Grid:
-    openpyxl = _library("openpyxl", "xlsx")
+def workbook(source: Bytes, options: FileOptions, missing: frozenset[str]) -> Grid:
+    openpyxl, sheet = _library("openpyxl", "xlsx"), options.sheet
     try:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(source.rewound(), read_only=True, data_only=True)
@@ -94,7 +115,8 @@ def workbook(source: Bytes, sheet: str | None, missing: frozenset[str]) -> Grid:
         head = next(_as_runs(page.iter_rows(values_only=True), "workbook"), [])
         width = max((len(cells) for _, cells in head), default=0)
         try:
-            header = find_header([(n, cells + [""] * (width - len(cells))) for n, cells in head[:_HEAD]], missing)
+            rows = [(n, cells + [""] * (width - len(cells))) for n, cells in head[: (options.header_line or 0) + _HEAD]]
+            header = find_header(rows, missing, None, options.header_line)
         except NoRows:
             continue
         found.append((head[-1][0] - header.first_line, page, header, length))

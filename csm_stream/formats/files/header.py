@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 from csm_stream.formats.files.cells import Kind, Row, kind_of
 from csm_stream.formats.files.opening import InputError
 from csm_stream.formats.roles import time_rank
 
+_JUDGED = 100
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³µ^].*|-*|deg.*|[kmhMu]?(?:g|m|s|l|pa|bar|v|a|w|wh|hz|n|nm|j|va|var)|[cfk]|rpm|psi|pp[mb]|db"
     r"|sec|min|h|volts?|amps?|units?|eur|usd|utc|ts|rn|avg|smp|tot|max|std|float\d*|int\d*|double|string|y+-m+-d+.*",
@@ -29,6 +33,8 @@ class Header:
     written: list[str]
     """The cells of the header line as they stand; empty if there is none."""
     unnamed: frozenset[int]
+    width: int
+    """How many cells the rows have, as a rule."""
     first_line: int
     """Of the first row of data."""
     passed_over: int
@@ -52,118 +58,163 @@ def named(written: list[str], width: int, first_line: int, passed_over: int = 0)
             name = f"{base}_{seen[base]}"
         taken.add(name)
         names.append(name)
-    return Header(names, written, frozenset(i for i, cell in enumerate(cleaned) if not cell), first_line, passed_over)
+    unnamed = frozenset(i for i, cell in enumerate(cleaned) if not cell)
+    return Header(names, written, unnamed, width, first_line, passed_over)
 
 
-def find_header(sample: list[Row], missing: frozenset[str]) -> Header:
-    """Judged from a table's first lines: the later ones show what a row of data looks like."""
-    rows = [(number, cells) for number, cells in sample if any(map(str.strip, cells))]
-    kinds = [
-        [Kind.MISSING if cell.strip().lower() in missing else kind_of(cell) for cell in cells[:200]]
-        for _, cells in rows
+def find_header(sample: list[Row], missing: frozenset[str], delimiter: str | None, line: int | None) -> Header:
+    """Judged from a table's first lines, of which the later ones show what a row of data looks like.
+
+    `line` is the header's number if the user gave it, or 0 for no header.
+    """
+    lines = [
+        _Line(number, cells, [Kind.MISSING if c.strip().lower() in missing else kind_of(c) for c in cells[:_JUDGED]])
+        for number, cells in sample
+        if any(map(str.strip, cells)) and number > (line or 0)
     ]
-    valued = [i for i, row in enumerate(kinds) if Kind.NUMBER in row and not is_comment(rows[i][1])]
+    valued = [row for row in lines if Kind.NUMBER in row.kinds and not is_comment(row.cells)]
     if not valued:
-        raise NoRows("it has no numbers" if rows else "it is empty")
-    body = valued[len(valued) // 2 :] if len(valued) < 8 else valued[len(valued) // 3 :]
-    width = Counter(len(rows[i][1]) for i in reversed(body)).most_common(1)[0][0]
-    usual = _usual_kinds([kinds[i] for i in body])
-    fits = [not is_comment(cells) and _fits(row, usual) for (_, cells), row in zip(rows, kinds, strict=True)]
-    start = next((i for i in range(len(rows)) if _starts(i, rows, kinds, fits, usual, width)), body[0])
-    if start + 1 < len(rows) and _numbers_columns(rows[start][1], rows[start + 1][1]) and not start:
-        start += 1
-    while start > 1 and not is_comment(rows[start - 1][1]) and _is_gap(rows[start - 1][1], kinds[start - 1], usual):
+        raise NoRows("it has no numbers" if lines else "it has no rows" if line else "it is empty")
+    body = _Body(valued[len(valued) // 2 :] if len(valued) < 8 else valued[len(valued) // 3 :])
+    start = _first_row(lines, body, known=line is not None)
+    first = lines[start].number
+    if line is None:
+        heading = _choose_heading([_uncommented(row.cells, delimiter) for row in lines[:start]], body.used)
+    else:
+        heading = next((_uncommented(cells, delimiter) for number, cells in sample if number == line and cells), None)
+    nearest = heading or (lines[start - 1].cells if start and line is None else [])
+    if heading and len(heading) in (body.used - 1, body.width - 1) and body.has_row_names(heading):
+        heading = ["", *heading]
+    elif delimiter == "," and 1 < len(nearest) < body.used and body.has_split_numbers():
+        raise InputError(
+            f"line {first} and those after it have {body.used} cells under {len(nearest)} headings. If the numbers"
+            " hold commas, they need quotes or another delimiter; if there is no header, give --header-line 0"
+        )
+    passed_over = start - bool(heading) if line is None else start + max(line - 1, 0)
+    return named(heading or [], body.width, first, passed_over)
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+    kinds: list[Kind]
+
+
+class _Body:
+    """Lines that are surely data."""
+
+    def __init__(self, lines: list[_Line]) -> None:
+        self.rows = [[cell.strip() for cell in line.cells] for line in lines]
+        self.width = Counter(map(len, reversed(self.rows))).most_common(1)[0][0]
+        self.used = 1 + max(j for row in self.rows if len(row) <= self.width for j, cell in enumerate(row) if cell)
+        self.usual: dict[int, Kind] = {}
+        """The columns that hold numbers or times."""
+        for column in range(min(self.width, _JUDGED)):
+            found = Counter(line.kinds[column] for line in lines if column < len(line.kinds))
+            del found[Kind.MISSING]
+            if found and (kind := found.most_common(1)[0][0]) is not Kind.WORD:
+                self.usual[column] = kind
+
+    def compare(self, line: _Line) -> list[tuple[Kind, Kind, str]]:
+        """For each column of numbers or times: what is usual, what the line has, and its cell."""
+        return [(kind, line.kinds[j], line.cells[j]) for j, kind in self.usual.items() if j < len(line.kinds)]
+
+    def fits(self, line: _Line) -> bool:
+        cells = [cell for cell in self.compare(line) if cell[1] is not Kind.MISSING]
+        right = sum(usual is found for usual, found, _ in cells)
+        if is_comment(line.cells) or not right:
+            return False
+        for usual, found, cell in cells:
+            if usual is Kind.TIME:  # A row whose time is garbled is a row, to be reported and not passed over.
+                return found is Kind.TIME or (found is Kind.WORD and len(re.findall("[0-9]", cell)) > 3)
+        words = any(found is Kind.WORD for _, found, _ in cells)
+        return 2 * right >= len(cells) and not (words and Kind.TIME in self.usual.values())
+
+    def is_heading(self, line: _Line) -> bool:
+        words = {cell for _, found, cell in self.compare(line) if found is Kind.WORD}
+        return len(words) == len(self.usual) > 1 and not is_comment(line.cells)
+
+    def has_row_names(self, heading: list[str]) -> bool:
+        """Whether the first column is R's row names, or a date that shares its heading with the time beside it."""
+        first = [row[0] for row in self.rows]
+        if self.usual.get(0) is Kind.TIME:
+            return self.usual.get(1) is Kind.TIME or time_rank(heading[0]) is None
+        if all(cell.isascii() and cell.isdigit() for cell in first):
+            return all(int(a) < int(b) for a, b in pairwise(first))
+        return 0 not in self.usual and len(set(first)) == len(first) > 1
+
+    def has_split_numbers(self) -> bool:
+        """Whether two neighbouring cells could be the halves of one number, in every row."""
+        halves = re.compile(r"-?\d+,\d+|-?\d{1,3},\d{3}\.\d*")
+        return all(
+            any(halves.fullmatch(f"{a},{b}") for a, b in pairwise(row)) for row in self.rows if len(row) == self.width
+        )
+
+
+def _first_row(lines: list[_Line], body: _Body, known: bool) -> int:
+    """`known` says that the header is not among the lines."""
+    fits = [body.fits(line) for line in lines]
+    for start, line in enumerate(lines):
+        if not fits[start] or (len(line.cells) < body.width and not all(fits[start : start + 3])):
+            continue
+        if known:
+            break
+        if not start and len(lines) > 1 and _numbers_columns(line.cells, body):
+            continue
+        if len(line.cells) == body.width and all(usual is found for usual, found, _ in body.compare(line)):
+            break
+        # A first line of words and numbers, as in `depth,10,20`, names columns. A title has a header below it.
+        worded = any(found is Kind.WORD for _, found, _ in body.compare(line))
+        above = [other.cells for other in lines[:start]]
+        titled = any(body.is_heading(other) and other.cells not in above for other in lines[start + 1 : start + 40])
+        if not titled and (start or not worded):
+            break
+    else:
+        start = next(i for i, line in enumerate(lines) if Kind.NUMBER in line.kinds and not is_comment(line.cells))
+    while start > (not known) and _is_gap(lines[start - 1], body):
         start -= 1
-    used = (
-        max(max(j for j, cell in enumerate(rows[i][1]) if cell.strip()) for i in body if len(rows[i][1]) <= width) + 1
-    )
-    heading = _choose_heading([_uncommented(cells) for _, cells in rows[:start]], usual, used)
-    if heading is None:
-        return named([], width, rows[start][0], start)
-    if len(heading) == used - 1 or (len(heading) == width - 1 and _has_row_names([rows[i][1] for i in body])):
-        heading = ["", *heading] if _has_row_names([rows[i][1] for i in body]) else heading
-    return named(heading, max(width, len(heading)), rows[start][0], start - 1)
+    return start
 
 
-def _usual_kinds(body: list[list[Kind]]) -> dict[int, Kind]:
-    """The columns that hold numbers or times."""
-    usual = {}
-    for column in range(max(map(len, body))):
-        found = Counter(row[column] for row in body if column < len(row) and row[column] is not Kind.MISSING)
-        if found and (kind := found.most_common(1)[0][0]) is not Kind.WORD:
-            usual[column] = kind
-    return usual
+def _is_gap(line: _Line, body: _Body) -> bool:
+    """A row of data that says it has nothing, as against a rule or a line of units."""
+    cells = body.compare(line)
+    spelled = any(cell.strip(" -") for _, _, cell in cells)
+    return spelled and all(found is Kind.MISSING for _, found, _ in cells) and not is_comment(line.cells)
 
 
-def _fits(row: list[Kind], usual: dict[int, Kind]) -> bool:
-    pairs = [(kind, row[column]) for column, kind in usual.items() if column < len(row)]
-    times = [found for kind, found in pairs if kind is Kind.TIME and found is not Kind.MISSING]
-    if times:
-        return times[0] is Kind.TIME
-    right = sum(kind is found for kind, found in pairs)
-    return right > 0 and right >= sum(found is not Kind.MISSING for _, found in pairs) - right
-
-
-def _starts(
-    i: int, rows: list[Row], kinds: list[list[Kind]], fits: list[bool], usual: dict[int, Kind], width: int
-) -> bool:
-    """A title can look like a row, but then a header follows it."""
-    if not fits[i] or (len(rows[i][1]) < width and not all(fits[i : i + 3])):
+def _numbers_columns(line: list[str], body: _Body) -> bool:
+    """Whether whole numbers in rising order, over columns that have fractions, are names such as pandas's 0,1,2."""
+    cells = [cell.strip() for cell in line[not line[0] :]]
+    if len(cells) < 2 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
         return False
-    if len(rows[i][1]) == width and all(kinds[i][j] is kind for j, kind in usual.items() if j < len(kinds[i])):
-        return True
-    if not i and Kind.WORD in (kinds[0][j] for j in usual if j < len(kinds[0])):
-        return False  # A first line of words and numbers names columns, as in `depth,10,20`.
-    later = (
-        row for row, (_, cells) in zip(kinds[i + 1 : i + 30], rows[i + 1 :], strict=False) if not is_comment(cells)
-    )
-    above = any(row.count(Kind.WORD) >= len(usual) > 1 for row in kinds[:i])
-    return above or not any(all(j < len(row) and row[j] is Kind.WORD for j in usual) for row in later)
+    rising = cells == ["0", "1"] if len(cells) == 2 else all(int(a) < int(b) for a, b in pairwise(cells))
+    return rising and not any(all(map(str.isdigit, row)) for row in body.rows)
 
 
-def _is_gap(cells: list[str], row: list[Kind], usual: dict[int, Kind]) -> bool:
-    """A row of data with nothing in it, as against a rule or a line of units."""
-    return all(row[j] is Kind.MISSING for j in usual if j < len(row)) and any(
-        cells[j].strip(" -") for j in usual if j < len(row)
-    )
+def _uncommented(cells: list[str], delimiter: str | None) -> list[str]:
+    if delimiter == " " and cells[0] in ("#", "//", "%") and cells[1:]:
+        return cells[1:]
+    return [re.sub(r"^(?:#+|//)\s*(?=\w)", "", cells[0].strip()), *cells[1:]]
 
 
-def _numbers_columns(first: list[str], second: list[str]) -> bool:
-    """Whether a line is the 0,1,2 that pandas gives to columns without names."""
-    cells = [cell.strip() for cell in first[not first[0] :]]
-    return len(cells) > 1 and cells == [str(i) for i in range(len(cells))] and not all(map(str.isdigit, second))
-
-
-def _uncommented(cells: list[str]) -> list[str]:
-    first = cells[0].strip()
-    return [re.sub(r"^(?:#+|//)\s*(?=\w)", "", first), *cells[1:]]
-
-
-def _has_row_names(body: list[list[str]]) -> bool:
-    """Whether the first column is R's row names, or a date that shares its heading with the time beside it."""
-    first = [cells[0].strip() for cells in body]
-    if all(kind_of(cell) is Kind.TIME for cell in first):
-        return True
-    return len(set(first)) == len(first) and all(cell.isdigit() or kind_of(cell) is Kind.WORD for cell in first)
-
-
-def _choose_heading(above: list[list[str]], usual: dict[int, Kind], used: int) -> list[str] | None:
+def _choose_heading(above: list[list[str]], used: int) -> list[str] | None:
     """Of the lines above the data that are wide enough, the one most like names and least like units or a title."""
-    best, most = None, -10.0
+    best, most = None, -math.inf
     for distance, cells in enumerate(reversed(above)):
-        if cells[0] == "#" and len(cells) == used + 1 and not usual.keys().isdisjoint(range(used)):
-            cells = cells[1:]  # A commented header in a table parted by spaces.
         filled = [cell.strip() for cell in cells if cell.strip()]
-        if len(cells) < used - 1 or len(filled) < min(used - 1, (used + 1) // 2) or (len(filled) == 1 and used > 2):
+        if len(cells) < used - 1 or len(filled) < max(min(used - 1, (used + 1) // 2), 1):
             continue
-        if len(filled) == 1 and used == 2 and len(cells) == 1 and " " in filled[0]:
+        if len(filled) == 1 and (used > 2 or (used == 2 and len(cells) == 1 and " " in filled[0])):
             continue
+        kinds = [kind_of(cell) for cell in filled]
         merit = 2 * min(len(set(filled)), used) / used - max(len(filled) - used, 0) / len(filled)
-        merit += 2 * any(time_rank(cell) is not None for cell in filled if len(filled) > 1)
+        if Kind.TIME not in kinds and len(filled) > 1:
+            merit += 2 * any(time_rank(cell) is not None for cell in filled)
         merit -= 1.5 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) / len(filled)
-        merit -= 2 * sum(cell.endswith(":") or kind_of(cell) is not Kind.WORD for cell in filled) / len(filled)
+        merit -= 2 * (len(kinds) - kinds.count(Kind.WORD) + sum(cell.endswith(":") for cell in filled)) / len(filled)
         # Among equals, units stand below names; but a narrow table's titles are as wide as its header.
-        merit += 0.01 * min(distance, 3) - 0.05 * max(distance - 3, 0) if used > 2 else -0.01 * distance
+        merit += 0.01 * min(distance, 3) - 0.1 * max(distance - 3, 0) if used > 2 else -0.01 * distance
         if merit > most:
             best, most = cells, merit
     return best

@@ -15,7 +15,7 @@ from csm_stream.formats.files.opening import InputError
 from csm_stream.formats.files.time_column import TimeColumn, describe_time, find_time, holds_times
 from csm_stream.formats.numbers import Numbers
 from csm_stream.formats.readings import check_width, checked_name, quoted
-from csm_stream.formats.roles import Choices, Understanding, listed, parts_of
+from csm_stream.formats.roles import COUNTER, Choices, Understanding, listed, parts_of
 from csm_stream.settings import SettingError, matches
 
 _ENOUGH = 20
@@ -47,9 +47,10 @@ def lay_out(grid: Grid, columns: list[Column], choices: Choices, whole: bool) ->
         if not any(matches(name, [pattern]) for name in names):
             _place(names, pattern, "--columns")
     left_out, kept = {}, long[1:]
+    row_names = bool(grid.header.written) and columns[0].unnamed
     for i in free:
         if i not in when:
-            reason = "not in --long" if long else _exclusion(columns[i], i, choices, whole)
+            reason = "not in --long" if long else _exclusion(columns[i], i, choices, whole, row_names and not i)
             if reason is None:
                 kept.append(i)
             elif not (columns[i].unnamed and columns[i].holds is Kind.MISSING):
@@ -62,7 +63,10 @@ def lay_out(grid: Grid, columns: list[Column], choices: Choices, whole: bool) ->
     marks: Counter[str] = sum((columns[i].marks for i in kept), Counter())
     channels = {
         i: Numbers(
-            options.missing, options.decimal or columns[i].decimal(marks, grid.delimiter), options.decimal is None
+            options.missing,
+            options.decimal or columns[i].decimal(marks, grid.delimiter),
+            options.decimal is None,
+            columns[i].unit,
         )
         for i in kept
     }
@@ -78,7 +82,7 @@ def lay_out(grid: Grid, columns: list[Column], choices: Choices, whole: bool) ->
     return Layout(time, stream, label[0] if label else None, long[0] if long else None, channels, understanding)
 
 
-def _exclusion(column: Column, place: int, choices: Choices, whole: bool) -> str | None:
+def _exclusion(column: Column, place: int, choices: Choices, whole: bool, row_names: bool) -> str | None:
     if reason := choices.exclusion(column.name):
         return reason
     if choices.insists_on(column.name):
@@ -92,7 +96,9 @@ def _exclusion(column: Column, place: int, choices: Choices, whole: bool) -> str
         return "text"
     if column.holds is Kind.MISSING and whole:
         return "empty"
-    return "a row counter" if column.is_counter(whole) else None
+    if column.is_counter(not place, row_names):
+        return COUNTER
+    return "one value only" if whole and column.kinds[Kind.NUMBER] == 1 and len(column.sample) >= _ENOUGH else None
 
 
 def _form(grid: Grid, channels: Iterable[Numbers]) -> str:

@@ -37,7 +37,7 @@ class Notes:
         self.skipped: Counter[str] = Counter()
         self.first_cause: str | None = None
         self._strays: dict[str, tuple[int, str]] = {}
-        self._short: tuple[int, int] | None = None
+        self._oddities: dict[str, tuple[int, int]] = {}
 
     def say(self, line: str) -> None:
         self._notify(printable(line))
@@ -53,19 +53,19 @@ class Notes:
         before, first = self._strays.get(channel) or (0, f"{quoted(word) + ' ' if word else ''}on line {line}")
         self._strays[channel] = before + count, first
 
-    def short(self, line: int) -> None:
-        count, first = self._short or (0, line)
-        self._short = count + 1, first
+    def count(self, oddity: str, line: int) -> None:
+        """Something about a row that was used all the same."""
+        count, first = self._oddities.get(oddity, (0, line))
+        self._oddities[oddity] = count + 1, first
 
     def close(self, channels: set[str]) -> None:
         strays = [(name, *found) for name, found in self._strays.items() if name in channels]
-        for name, count, first in strays[:10]:
-            self.say(f"{counted(count, 'cell')} of {quoted(name)} held no number, read as missing (first {first})")
+        for name, count, where in strays[:10]:
+            self.say(f"{counted(count, 'cell')} of {quoted(name)} held no number, read as missing (first {where})")
         if strays[10:]:
             self.say(f"so did {counted(sum(count for _, count, _ in strays[10:]), 'cell')} of other channels")
-        if self._short:
-            count, first = self._short
-            self.say(f"{counted(count, 'row')} had too few cells; the rest are read as missing (first on line {first})")
+        for oddity, (count, first) in self._oddities.items():
+            self.say(f"{counted(count, 'row')} {oddity} (first on line {first})")
         if self.skipped:
             reasons = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in self.skipped.items())
             self.say(f"{counted(self.skipped.total(), 'line')} skipped in all: {reasons}")

@@ -137,6 +137,6 @@ class Bytes:
         if "[Content_Types].xml" in files:
             self.kind = "xlsx"
         elif len(files) == 1:
-            self.packing, self._unpack = "zip", lambda file: zipfile.ZipFile(file).open(files[0])
+            self.packing, self._unpack = "zip", lambda file: zipfile.ZipFile(file).open(files[0])  # noqa: SIM115
         else:
             raise InputError(f"the zip archive holds {len(files)} files, not one; unpack it: {listed(files, 5)}")

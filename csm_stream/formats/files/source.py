@@ -50,13 +50,13 @@ def _reader(source: Bytes, choices: Choices, options: FileOptions) -> Table | Do
     if source.kind == "parquet":
         return Table(grids.parquet(source), choices, whole=True)
     if source.kind == "xlsx":
-        return Table(grids.workbook(source, options.sheet, missing), choices, whole=True)
+        return Table(grids.workbook(source, options, missing), choices, whole=True)
     while True:
         text = Text(source, options.encoding)
         try:
             if not options.delimiter and (frames := framing(text)):
                 return Documents(text, frames, choices)
-            return Table(grids.delimited(text, options.delimiter, missing), choices, source.complete)
+            return Table(grids.delimited(text, options, missing), choices, source.complete)
         except NoRows:
             if not source.wait():
                 raise

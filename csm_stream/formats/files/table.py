@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 
@@ -19,6 +20,7 @@ from csm_stream.formats.roles import Choices
 from csm_stream.formats.times import AmbiguousDate
 
 Columns = list[tuple[str, ...]]
+_SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|median|min|max)\W*", re.IGNORECASE)
 
 
 class Table:
@@ -71,7 +73,7 @@ class Table:
                 cells = cells[:width]
             elif len(cells) < width:
                 if notes and self._grid.delimiter and len(cells) <= max(self._layout.channels) and len(cells) > 1:
-                    notes.short(line)
+                    notes.count("had too few cells; the rest are read as missing", line)
                 cells = cells + [""] * (width - len(cells))
             lines.append(line)
             rows.append(cells)
@@ -112,6 +114,8 @@ class Table:
                 time = None if times is None else self._time(times[i], recent.setdefault(stream, []))
                 if time is None and all(map(math.isnan, row)) and (i in words or times is not None):
                     raise MessageError("no_values", "it has neither a time nor a number")
+                if time is None and not layout.stream and layout.name is None:
+                    self._refuse_summary(column[i] for column in columns)
                 if layout.name is not None:
                     names = (checked_name(columns[layout.name][i].strip()),)
                     if not names[0]:
@@ -125,21 +129,25 @@ class Table:
                 continue
             for place in words.get(i, ()) if names else ():
                 notes.stray(self._names[place] if layout.name is None else names[0], line, columns[place][i])
+            if time is None and times is not None:
+                notes.count("had no time", line)
             readings.append(Reading(stream, time, names, row, (), label))
             kept.append(line)
         return readings, kept
 
+    def _refuse_summary(self, cells: Iterator[str]) -> None:
+        first = next((cell for cell in cells if cell), "")
+        if first[:1].isalpha() and _SUMMARY.fullmatch(first):
+            raise MessageError("summary", f"it sums up the table ({quoted(first)})")
+
     def _time(self, text: str, recent: list[int]) -> int | None:
-        """`recent` holds the stream's last two times, which tell the hour that comes twice in autumn."""
         assert self._layout.time is not None
         try:
-            time = self._layout.time.times.read(text, recent)
+            return self._layout.time.read(text, recent)
         except MessageError:
             if self._numbers.is_missing(text):
                 return None
             raise
-        recent[:] = *recent[-1:], time
-        return time
 
     def _values(
         self, place: int, cells: Sequence[str], lines: list[int], words: dict[int, list[int]]

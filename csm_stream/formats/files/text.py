@@ -57,7 +57,7 @@ class Text:
             for block in self.source.blocks(preview):
                 text = decoder.decode(block)
                 if text:
-                    # A return is passed on at once, as a pipe may send nothing after it; a feed that follows is dropped.
+                    # A return ends its line at once, as a pipe may send no more; a feed after it is dropped.
                     whole, after_return = text[after_return and text[0] == "\n" :], text[-1] == "\r"
                     yield newlines.decode(whole, final=True).replace("\ufeff", "")
             if not preview or self.source.complete:
@@ -109,8 +109,10 @@ def _unicode_form(head: bytes) -> str:
 def _code_page(sample: bytes) -> str:
     """A few headings are too little for statistics, so scattered accents and signs are taken for Western text."""
     western = sample.decode("cp1252", "replace")
-    if not re.search(r"[^\x00-\x7f]{3}|\ufffd|[A-Za-z][¹³¿¾¼][a-z]", re.sub("[°µ²]", " ", western)):
-        return "cp1252"
+    foreign = re.search(r"[^\x00-\x7f]{3}", re.sub("[°µ²]", " ", western))
+    if not foreign:
+        # These are Polish, Czech or Slovak letters, at places where no Western word has them.
+        return "cp1250" if re.search(r"[A-Za-z](?:œ(?![ui])|[Ÿ\ufffd]|[¹³¿¾][a-z])", western) else "cp1252"
     from charset_normalizer import from_bytes
 
     words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;\t\"]*[\x80-\xff][^\s,;\t\"]*", sample)))

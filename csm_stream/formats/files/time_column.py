@@ -15,8 +15,16 @@ from csm_stream.formats.readings import quoted
 from csm_stream.formats.roles import Choices, time_rank
 from csm_stream.formats.times import CLOCK, Times, epoch_unit, is_compact, zone_in_heading
 
-_CALENDAR = (("year", "yr", "yyyy"), ("month", "mo", "mm"), ("day", "dy", "dd"), ("hour", "hr", "hh"))
-_CALENDAR_PARTS = (*_CALENDAR, ("minute", "min", "mi"), ("second", "sec", "ss"))
+_HOUR = ("hour", "hh")
+_CALENDAR = (
+    ("year", "yr", "yyyy", "yy"),
+    ("month", "mo", "mm"),
+    ("day", "dy", "dd"),
+    (*_HOUR, "hr"),
+    ("minute", "mi", "mm", "mn"),
+    ("second", "sec", "ss"),
+)
+_DAY = 86_400_000_000
 _LOOSE_NAME = re.compile(r"time|date|stamp|epoch|_at$|^t$|^t ?[(\[_]m?s\b", re.IGNORECASE)
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -28,6 +36,17 @@ class TimeColumn:
     description: str
     clock_digits: int = 0
     """For a time of day without colons, how many digits it has in full: 4 for 930, which is 09:30."""
+
+    daily: bool = False
+    """Whether there are only times of day, which start again at midnight."""
+
+    def read(self, text: str, recent: list[int]) -> int:
+        """`recent` holds the stream's last two times, which tell the day, or the hour that comes twice in autumn."""
+        time = self.times.read(text, recent)
+        if self.daily and recent:
+            time += _DAY * round((recent[-1] - time) / _DAY)
+        recent[:] = *recent[-1:], time
+        return time
 
     def texts(self, columns: Sequence[Sequence[str]]) -> Sequence[str]:
         parts = [columns[place] for place in self.places]
@@ -57,10 +76,9 @@ def find_time(columns: list[Column], free: list[int], choices: Choices) -> list[
         return whole[:1]
     if days:
         return days[:1] + clocks[:1]
-    by_name = {columns[i].name.lower(): i for i in free}
-    calendar = []
-    for names in _CALENDAR_PARTS:
-        if not (places := [by_name[name] for name in names if name in by_name]):
+    calendar: list[int] = []
+    for names in _CALENDAR:
+        if not (places := [i for i in free if columns[i].name.lower() in names and i not in calendar]):
             break
         calendar.append(places[0])
     return calendar if len(calendar) >= 3 else found[:1]
@@ -79,7 +97,10 @@ def holds_times(column: Column, place: int) -> bool:
     dated = bool(values) and all(_is_date(value) for value in values[:50])
     if usual:
         return ordered or dated
-    return ordered and dated and bool(_LOOSE_NAME.search(column.name) or (column.unnamed and not place))
+    if not ordered or not dated:
+        return False
+    spelled = len(set(values)) > 5 and all(is_compact(f"{value:.0f}") for value in values)
+    return spelled or bool(_LOOSE_NAME.search(column.name)) or (column.unnamed and (not place or values[0] > 1e12))
 
 
 def _values(column: Column) -> list[float]:
@@ -114,7 +135,7 @@ def _is_day(column: Column) -> bool:
 
 def _is_clock(column: Column) -> bool:
     cells = _filled(column)
-    by_name = time_rank(column.name) is not None or column.name.lower() in _CALENDAR[3]
+    by_name = time_rank(column.name) is not None or column.name.lower() in _HOUR
     if re.search("dat", column.name, re.IGNORECASE) and not all(":" in cell[:3] for cell in cells):
         return False
     good = sum(
@@ -128,14 +149,19 @@ def _is_clock(column: Column) -> bool:
 def describe_time(columns: list[Column], places: list[int], choices: Choices) -> TimeColumn:
     first, last = columns[places[0]], columns[places[-1]]
     form, how = choices.input.time_format, None
-    if form is None and len(places) == 1 and first.holds is Kind.NUMBER:
+    if form is None and len(places) > 2:
+        form = "year-first"
+    elif form is None and len(places) == 1 and first.holds is Kind.NUMBER:
         form, how = _numeric_form(first)
     elif form is None:
         form = first.dates.decide()
-    zone = zone_in_heading(" ".join(columns[place].name for place in places))
+    zone = zone_in_heading(" ".join(columns[place].name for place in places), choices.monitor.timezone)
     details = [how or form, f"in {zone or choices.monitor.timezone} unless it names a zone"]
     if first.holds is Kind.NUMBER and len(places) == 1 and how and "since" in how:
         details.pop()
+    daily = len(places) == 1 and first.holds is Kind.TIME and all(map(CLOCK.fullmatch, _filled(first)))
+    if daily and not how and not form:
+        details[0] = "times of day, counted from 1970-01-01"
     names = " and ".join(quoted(columns[place].name) for place in places)
     longest = max((len(cell) for cell in last.sample if cell.isdigit()), default=0) if len(places) == 2 else 0
     return TimeColumn(
@@ -143,13 +169,14 @@ def describe_time(columns: list[Column], places: list[int], choices: Choices) ->
         Times(form, zone or choices.monitor.timezone),
         f"{names} ({', '.join(filter(None, details))})",
         longest + longest % 2,
+        daily,
     )
 
 
 def _numeric_form(column: Column) -> tuple[str | None, str]:
     values = _values(column)
-    if values and all(is_compact(f"{value:.0f}") and not 1e9 <= value < 1e10 for value in values):
-        return None, "year, month and day in digits"
+    if values and all(is_compact(f"{value:.0f}") for value in values):
+        return "%Y%m%d%H" if 1e9 <= values[0] < 1e10 else None, "year, month and day in digits"
     if values and _is_date(values[0]):
         return None, f"{_UNIT_NAMES[epoch_unit(values[0])]} since 1970"
     dated = re.search("dat|year", column.name, re.IGNORECASE)
