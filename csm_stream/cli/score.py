@@ -18,6 +18,7 @@ from csm_stream.settings import SettingError
 
 if TYPE_CHECKING:
     from csm_stream.formats.alert_table import AlertTable
+    from csm_stream.formats.replay import Replay
     from csm_stream.formats.stream import Batch
     from csm_stream.formats.writers import Csv, JsonLines
 
@@ -85,7 +86,7 @@ def score_file(
     with stop_on_sigterm(), Progress() as progress, writing(output) as out:
         replay = Replay(path, options, file, monitor, labels, progress.say)
         live = not output and not os.path.isfile("/dev/stdin" if path == "-" else path)
-        writer = _writer(out, form or _usual_form(out, output), record or RecordOptions(), live)
+        writer = _writer(out, form or _usual_form(out, output), record or RecordOptions(), live, replay)
         for step in replay.steps():
             with progress.hidden(out):
                 writer.write(step)
@@ -113,12 +114,14 @@ def _usual_form(out: IO[bytes], output: str | None) -> str:
     return "table" if out.isatty() else _FORMS.get(os.path.splitext(output or "")[1].lower(), "jsonl")
 
 
-def _writer(out: IO[bytes], form: str, record: RecordOptions, live: bool) -> AlertTable | Csv | JsonLines:
+def _writer(
+    out: IO[bytes], form: str, record: RecordOptions, live: bool, replay: Replay
+) -> AlertTable | Csv | JsonLines:
     from csm_stream.formats.alert_table import AlertTable
     from csm_stream.formats.writers import Csv, JsonLines
 
     if form != "table":
-        return Csv(out, record, live) if form == "csv" else JsonLines(out, record)
+        return Csv(out, record, live, replay.all_channels) if form == "csv" else JsonLines(out, record)
     if not out.isatty():
         return AlertTable(out)
     return AlertTable(out, not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb", sys.stdout.encoding)

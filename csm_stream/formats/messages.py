@@ -42,6 +42,7 @@ __all__ = ["Decoder", "MessageError", "Reading"]
 
 _CACHED_CHARACTERS = 2_000_000
 _MAX_CELLS = 2_000_000
+_new = tuple.__new__  # Half the cost of a named tuple's own constructor.
 LOOSE_JSON = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 21 else float(digits), strict=False)
 """Takes NaN and Infinity, and gives no integer that is too large for a float."""
 
@@ -59,6 +60,8 @@ class _Plan:
     texts: list[tuple[str, str]] = field(default_factory=list)
     """The key and channel name of fields that hold a string or a null, and may be numbers all the same."""
     left_out: dict[str, str] = field(default_factory=dict)
+    plain: bool = False
+    """Whether there is nothing to do but take the numbers and a time."""
 
 
 class Decoder:
@@ -90,13 +93,19 @@ class Decoder:
             if dict in shape or list in shape or list(self._rows([message])) != [Flat(message, "", None)]:
                 return self.decode_parsed([message])
             plan = self._flat[shape] = self._plan(Flat(message, "", None))
-        return [self._read(plan, message, None)]
+        if plan.plain:
+            try:
+                time = self.times.read(message[plan.time[0]]) if plan.time else None
+                return [_new(Reading, (None, time, plan.names, plan.numbers(message), (), False))]
+            except MessageError:
+                pass  # It may be a word for no time.
+        return self._read(plan, message, None)
 
     def decode_parsed(self, messages: list[Any], bounded: bool = True) -> list[Reading]:
         """A document in a file is not `bounded` in rows."""
         readings, cells = [], 0
         for row in self._rows(messages):
-            readings.append(self._read(self._plan(row), row.fields, row.stream))
+            readings += self._read(self._plan(row), row.fields, row.stream)
             cells += len(row.fields)
             if bounded and (len(readings) > MAX_ROWS_IN_MESSAGE or cells > _MAX_CELLS):
                 raise MessageError(
@@ -110,15 +119,16 @@ class Decoder:
         if row is None:
             return None
         plan = self._plan(row)
-        reading = self._read(plan, row.fields, row.stream)
+        reading = next(iter(self._read(plan, row.fields, row.stream)), Reading(None, None, (), ()))
         is_json = not isinstance(data, bytes) or _is_json(_as_text(data))
         form = "JSON" if is_json else "Influx line protocol"
         return Understanding(
             form + (f", readings at {listed([row.prefix[:-1]])}" if row.prefix and form == "JSON" else ""),
             listed(plan.time) or None,
-            [f"the values of {plan.long[0]}"] if plan.long else list(reading.names),
+            list(reading.names),
             listed(plan.stream) or ("measurement and tags" if row.stream else None),
-            plan.left_out | dict.fromkeys(reading.words, "text"),
+            plan.left_out | dict.fromkeys(() if plan.long else reading.words, "text"),
+            plan.long[0] if plan.long else None,
         )
 
     def raw_times(self, messages: list[Any]) -> list[object]:
@@ -130,7 +140,8 @@ class Decoder:
         for message in messages:
             yield from flat_rows(message, self._options.values, bool(self._options.long))
 
-    def _read(self, plan: _Plan, fields: dict[str, Any], stream: str | None) -> Reading:
+    def _read(self, plan: _Plan, fields: dict[str, Any], stream: str | None) -> list[Reading]:
+        """One reading; none if `--long` names a channel that the options leave out."""
         time = None
         if plan.time:
             written = fields[plan.time[0]] if len(plan.time) == 1 else _time_of(plan.time, fields)
@@ -149,7 +160,9 @@ class Decoder:
             if name is None or name == "":
                 raise MessageError("missing_field", f"the field {quoted(plan.long[0])} names no channel (--long)")
             name = checked_name(str(name).strip())
-            texts = [] if self._choices.exclusion(name) else [(plan.long[1], name)]
+            if self._choices.exclusion(name):
+                return []
+            texts = [(plan.long[1], name)]
         words: tuple[str, ...] = ()
         if texts:
             read = [(name, self._number(fields[key])) for key, name in texts]
@@ -161,7 +174,7 @@ class Decoder:
             raise MessageError("no_values", f"no field holds a number to score, of: {listed(fields) or 'none'}")
         if self._numbers.sentinels:
             values = self._numbers.without_sentinels(values)
-        return Reading(stream, time, names, values, words, plan.label is not None and is_true(fields[plan.label]))
+        return [Reading(stream, time, names, values, words, plan.label is not None and is_true(fields[plan.label]))]
 
     def _number(self, value: Any) -> float | None:
         return self._numbers.read(value) if isinstance(value, str) else math.nan if value is None else float(value)
@@ -210,6 +223,8 @@ class Decoder:
                 plan.texts.append((key, name))
         check_width(len(numeric))
         plan.names = tuple(numeric.values())
+        extras = plan.stream or plan.label or plan.texts or plan.time[1:] or self._numbers.sentinels
+        plan.plain = bool(numeric) and not extras
         if len(numeric) > 1:
             plan.numbers = itemgetter(*numeric)
         elif numeric:
@@ -231,6 +246,8 @@ def _find(row: Flat, name: str, flag: str) -> str:
 
 def _usual_time(row: Flat, choices: Choices) -> list[str]:
     """The field with a usual name for a time: among the readings before the envelope, then the least nested."""
+    if row.prefix == "fields." and "timestamp" in row.fields:  # In Telegraf and Influx, no field is the time.
+        return ["timestamp"]
     found = sorted(
         (not key.startswith(row.prefix), key.count("."), rank, key)
         for key, value in row.fields.items()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,14 +19,16 @@ if TYPE_CHECKING:
 
 VERSION = 1
 _SCALES = {"probability": 1e4, "shift_probability": 1e4, "deviation": 1e3, "shift_deviation": 1e3, "score": 1e4}
-_POWERS = np.array([float(10**k) for k in range(23)])  # Those that a double holds exactly.
-_STEPS = 1e3 / _POWERS[:-1]
+# Values in the input's units keep a thousandth of the spread, or all their digits (NaN) if it is tiny or unknown.
+_SPREADS = np.array([*(1e3 / 10**k for k in range(21, -1, -1)), np.inf])
+_SCALE_BY_SPREAD = np.array([np.nan, *(float(10**k) for k in range(21, -1, -1)), np.nan])
 
 
 class Encoder:
     """One line of strict JSON for each row.
 
-    All the numbers of a batch are rounded and printed at once, and then set into a template that holds the names.
+    A batch's numbers are rounded and printed at once. Each row of that text then serves as a template, with a slot
+    before each number for its name, so that no Python object is made for a single number.
     """
 
     def __init__(self, options: RecordOptions) -> None:
@@ -36,76 +38,69 @@ class Encoder:
 
     def records(self, batch: Batch, origins: Sequence[tuple[int, int]] | None = None) -> list[bytes]:
         """`origins` has the partition and offset of each reading that was fed, by its position."""
-        if not batch:
-            return []
-        scores, stream = batch.scores, orjson.dumps(batch.stream)
-        times = [b"null" if time == b"NaT" else b'"%bZ"' % time for time in batch.times.astype("S26").tolist()]
-        tails = [b',"alerts":[]' if self.alerts else b""] * len(batch)
+        count, scores = len(batch), batch.scores
+        tails = [b',"alerts":[]' if self.alerts else b""] * count
         if self.alerts and scores.alerts:
             for row, alerts in alerts_by_row(batch).items():
                 tails[row] = b',"alerts":' + orjson.dumps([alert_fields(alert) for alert in alerts])
-        places = [b""] * len(batch)
+        places = [b""] * count
         if origins is not None:
             places = [b',"partition":%d,"offset":%d' % origins[source] for source in batch.sources]
-        records, start = [], 0
+        bodies: list[bytes] = []
         for (width, warming), run in groupby(zip(batch.widths, np.isnan(scores.score).tolist(), strict=True)):
-            rows = range(start, start + len(list(run)))
-            start = rows.stop
-            if warming:
-                bodies = [b'"warming_up"'] * len(rows)
-            else:
-                bodies = self._bodies(batch, slice(rows.start, rows.stop), width)
-            records += [
-                b'{"version":%d,"stream":%b,"index":%d,"time":%b%b,"status":%b%b}'
-                % (VERSION, stream, scores.start + i, times[i], places[i], body, tails[i])
-                for i, body in zip(rows, bodies, strict=True)
-            ]
-        return records
+            rows = slice(len(bodies), len(bodies) + len(list(run)))
+            bodies += [b'"warming_up"'] * (rows.stop - rows.start) if warming else self._bodies(batch, rows, width)
+        head = b'{"version":%d,"stream":%b' % (VERSION, orjson.dumps(batch.stream))
+        times = [b"null" if time == b"NaT" else b'"%bZ"' % time for time in batch.times.astype("S26").tolist()]
+        return [
+            b'%b,"index":%d,"time":%b%b,"status":%b%b}' % parts
+            for parts in zip(repeat(head), range(scores.start, scores.start + count), times, places, bodies, tails)
+        ]
 
     def _bodies(self, batch: Batch, rows: slice, width: int) -> list[bytes]:
-        template, columns = _template(batch.scores.channels[:width], batch.covariates, self.cell_fields, self.score)
+        """Scored records from their status on."""
+        between, columns = _between(batch.scores.channels[:width], batch.covariates, self.cell_fields, self.score)
         numbers = self.numbers(batch, rows, columns)
         if not numbers.size:
-            return [template % ()] * len(numbers)
-        printed = iter(orjson.dumps(numbers.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b","))
-        return [template % cells for cells in zip(*[printed] * numbers.shape[1], strict=True)]
+            return [between[0]] * len(numbers)
+        text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b",", b"%b")
+        return [(b"%b" + row + b"%b") % between for row in text.split(b"]%b[")]
 
     def numbers(self, batch: Batch, rows: slice, columns: Any) -> NDArray[np.float64]:
         """The chosen fields of some rows side by side, rounded: a block of `columns` for each, and the score last."""
         scores = batch.scores
-        blocks = [(batch.values if f == "value" else getattr(scores, f))[rows, columns] for f in self.cell_fields]
-        blocks.append(scores.score[rows, None] if self.score else np.empty((rows.stop - rows.start, 0)))
-        exact = np.concatenate(blocks, axis=1)
-        width = blocks[0].shape[1]
-        scale = np.full(exact.shape, _SCALES["score"])
+        spread = scores.spread[rows, columns]
+        count, width = spread.shape
+        exact = np.empty((count, width * len(self.cell_fields) + self.score))
+        scale = np.empty_like(exact)
+        scale[:] = _scales(self.cell_fields, width, self.score)
         for i, name in enumerate(self.cell_fields):
+            block = slice(i * width, (i + 1) * width)
+            exact[:, block] = (batch.values if name == "value" else getattr(scores, name))[rows, columns]
             if name in ("expected", "spread"):
-                scale[:, i * width : (i + 1) * width] = _scale_for(scores.spread[rows, columns])
-            else:
-                scale[:, i * width : (i + 1) * width] = _SCALES.get(name, np.nan)
+                scale[:, block] = _SCALE_BY_SPREAD[_SPREADS.searchsorted(spread, "right")]
+        if self.score:
+            exact[:, -1] = scores.score[rows]
         with np.errstate(all="ignore"):
             rounded = np.rint(exact * scale) / scale + 0.0  # Adding zero turns -0.0 into 0.0.
-        return np.where(np.isfinite(rounded), rounded, exact)
+        np.copyto(exact, rounded, where=np.isfinite(rounded))
+        return exact
 
 
-_SCALE_BY_STEP = np.array([np.nan, *_POWERS[-2::-1], np.nan])
-_RISING_STEPS = np.array([*_STEPS[::-1], np.inf])
-
-
-def _scale_for(spread: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The power of ten that keeps a thousandth of the spread; NaN, for all digits, if that is tiny or unknown."""
-    return _SCALE_BY_STEP[_RISING_STEPS.searchsorted(spread, "right").clip(max=len(_SCALE_BY_STEP) - 1)]
+@lru_cache(maxsize=256)
+def _scales(fields: tuple[str, ...], width: int, score: bool) -> NDArray[np.float64]:
+    return np.array([_SCALES.get(name, np.nan) for name in fields for _ in range(width)] + [_SCALES["score"]] * score)
 
 
 @lru_cache(maxsize=1024)
-def _template(
+def _between(
     channels: tuple[str, ...], covariates: tuple[str, ...], fields: tuple[str, ...], score: bool
-) -> tuple[bytes, Any]:
-    """A scored record from its status on, with a slot for each number, and the columns that fill the slots."""
+) -> tuple[tuple[bytes, ...], Any]:
+    """The text before, between and after the numbers of a scored record, and the columns that they come from."""
     columns = [i for i, name in enumerate(channels) if name not in covariates]
-    cells = b",".join(orjson.dumps(channels[i]).replace(b"%", b"%%") + b":%b" for i in columns)
-    template = b'"scored"' + b"".join(b',"%b":{%b}' % (name.encode(), cells) for name in fields)
-    return template + (b',"score":%b' if score else b""), np.array(columns, int) if covariates else slice(len(channels))
+    cells = b",".join(orjson.dumps(channels[i]) + b":\0" for i in columns)  # JSON text never holds a raw NUL.
+    text = b'"scored"' + b"".join(b',"%b":{%b}' % (name.encode(), cells) for name in fields) + b',"score":\0' * score
+    return tuple(text.split(b"\0")), np.array(columns, int) if covariates else slice(len(channels))
 
 
 def alerts_by_row(batch: Batch) -> dict[int, list[Alert]]:

@@ -41,6 +41,13 @@ class Replay:
         self.done: float | None = None
         """The share of the input that has been scored, if that is known."""
 
+    def all_channels(self) -> list[str] | None:
+        """Every channel that will be scored, in the input's order, if a table's header has told them."""
+        found = self.notes.understanding
+        if found is None or not found.complete:
+            return None
+        return [name for name in found.channels if not matches(name, self._choices.monitor.covariates)]
+
     def __iter__(self) -> Iterator[Batch]:
         for step in self.steps():
             yield from step

@@ -93,12 +93,19 @@ class Understanding:
     channels: list[str] = field(default_factory=list)
     stream: str | None = None
     left_out: dict[str, str] = field(default_factory=dict)
+    named_by: str | None = None
+    """With `--long`, the field that names the channel."""
+    complete: bool = False
+    """Whether no other channel can turn up."""
 
     def lines(self) -> list[str]:
         lines = [f"read as {self.form}", f"time: {self.time or 'none found; rows are taken in order'}"]
         if self.stream:
             lines.append(f"stream: {self.stream}")
-        lines.append(f"channels ({len(self.channels)}): {listed(self.channels)}")
+        if self.named_by:
+            lines.append(f"channels: named by {printable(self.named_by)}")
+        else:
+            lines.append(f"channels ({len(self.channels)}): {listed(self.channels)}")
         for reason in dict.fromkeys(self.left_out.values()):
             lines.append(f"left out ({reason}): {listed(n for n, why in self.left_out.items() if why == reason)}")
         return lines

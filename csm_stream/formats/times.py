@@ -112,6 +112,11 @@ class Times:
 
     def read(self, value: object, recent: Sequence[int] = ()) -> int:
         """The two `recent` times settle the hour that comes twice when summer time ends."""
+        if type(value) is int and self.form is None:  # The usual epoch times, spared the general way.
+            if 10**9 <= value < 10**10:
+                return value * 10**6
+            if 10**12 <= value < 10**13:
+                return value * 1000
         try:
             moment = self._moment(value)
             if isinstance(moment, int):

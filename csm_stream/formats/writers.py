@@ -40,18 +40,23 @@ class JsonLines:
 class Csv:
     """One line a row, with a block of columns for each channel.
 
-    The header must name every channel, and a new one can turn up on the last row. So the lines wait in a temporary
-    file until the end, unless the input is `live`: then the header is written at the first scored row, and `left_out`
-    collects the channels that come after it.
+    The header must name every channel. Unless they are `known` by the first row, a new one can turn up on the last,
+    so the lines wait in a temporary file until the end. If the input is `live` they wait only until the first scored
+    row, and `left_out` collects the channels that come after it.
     """
 
-    def __init__(self, file: IO[bytes], options: RecordOptions, live: bool) -> None:
-        self._file, self._encoder, self._live = file, Encoder(options), live
+    def __init__(
+        self, file: IO[bytes], options: RecordOptions, live: bool, known: Callable[[], list[str] | None]
+    ) -> None:
+        self._file, self._encoder, self._live, self._known = file, Encoder(options), live, known
         self._waiting: IO[bytes] | None = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
         self._channels: dict[str, int] = {}
         self.left_out: dict[str, None] = {}
 
     def write(self, step: list[Batch]) -> None:
+        if self._waiting is not None and (known := self._known()) is not None:
+            self._channels = {name: i for i, name in enumerate(known)}
+            self.close()
         lines = in_input_order(step, self._lines)
         if self._waiting is None:
             self._file.writelines(line + b"\n" for _, line in lines)

@@ -23,15 +23,17 @@ class DateOrder:
         self._last: dict[str, date] = {}
         self._against: dict[str, str] = {}
         self._previous: tuple[str, ...] = ()
-        self._dates = self._cells = 0
-        self._dotted = False
+        self._dates = 0
+        self._dotted = self._within_day = False
+        self._clock = ""
 
     def add(self, cells: Iterable[str]) -> None:
         for cell in cells:
             if not (found := _SHORT_DATE.match(cell)):
                 continue
-            self._cells += 1
+            clock, self._clock = self._clock, found[5]
             if (parts := found.group(1, 3, 4)) == self._previous:
+                self._within_day |= clock != found[5]
                 continue
             self._previous, self.example, self._dotted = parts, self.example or cell.strip(), found[2] == "."
             self._dates += 1
@@ -56,8 +58,8 @@ class DateOrder:
     def _possible(self) -> list[str]:
         return [order for order in ORDERS if not self._failures[order]]
 
-    def decide(self) -> str | None:
-        """None if no date needs an order."""
+    def decide(self, clock_beside: bool = False) -> str | None:
+        """None if no date needs an order. `clock_beside` says that another column has the time of day."""
         if self.example is None:
             return None
         possible = self._possible()
@@ -69,9 +71,11 @@ class DateOrder:
         least = min(possible, key=self._travel.__getitem__)
         others = [self._travel[order] for order in possible if order != least]
         # With several rows a day, the next date is the next day, and not the same day of the next month.
-        dense = self._cells >= 2 * self._dates or least == "year-first"
+        dense = self._within_day or clock_beside or (least == "year-first" and self._dates > 31)
         if not others or (dense and 0 < 10 * self._travel[least] < min(others)):
             return least
+        if least == "year-first" and self._travel[least] and 10 * self._travel[least] < min(others):
+            raise InputError(f"{AmbiguousDate(self.example)} or year-first")
         usual = [order for order in possible if order != "year-first"]
         if len(usual) == 1 or self._dotted:
             return usual[0]

@@ -75,9 +75,11 @@ def lay_out(grid: Grid, columns: list[Column], choices: Choices, whole: bool) ->
     understanding = Understanding(
         _form(grid, channels.values()),
         time.description if time else None,
-        [f"the values of {names[long[0]]}"] if long else shown,
+        shown,
         listed(names[i] for i in stream) or None,
         left_out,
+        names[long[0]] if long else None,
+        complete=not long,
     )
     return Layout(time, stream, label[0] if label else None, long[0] if long else None, channels, understanding)
 

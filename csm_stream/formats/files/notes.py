@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from csm_stream.formats.readings import Reading, quoted
-from csm_stream.formats.roles import printable
+from csm_stream.formats.roles import Understanding, printable
 
 Notify = Callable[[str], None]
 _SHOWN = 3
@@ -36,11 +36,17 @@ class Notes:
         self._notify = notify
         self.skipped: Counter[str] = Counter()
         self.first_cause: str | None = None
+        self.understanding: Understanding | None = None
         self._strays: dict[str, tuple[int, str]] = {}
         self._oddities: dict[str, tuple[int, int]] = {}
 
     def say(self, line: str) -> None:
         self._notify(printable(line))
+
+    def understood(self, understanding: Understanding) -> None:
+        self.understanding = understanding
+        for line in understanding.lines():
+            self.say(line)
 
     def skip(self, line: int, reason: str, cause: str) -> None:
         """A line that gives no reading. The first few of each kind are told at once, and the rest counted."""

@@ -30,8 +30,7 @@ def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Ite
             reader = _reader(source, choices, options)
             if source.packing:
                 reader.understanding.form += f", packed with {source.packing}"
-            for line in reader.understanding.lines():
-                notes.say(line)
+            notes.understood(reader.understanding)
             for chunk in _oldest_first(reader, source, choices, notes):
                 channels.update(*{reading.names for reading in chunk.readings})
                 count += len(chunk.readings)
@@ -100,7 +99,7 @@ def _is_newest_first(readings: list[Reading], complete: bool) -> bool:
 def _is_grouped(chunks: Iterable[Chunk]) -> bool:
     """Whether a long table lists all of one channel and then all of the next, as a historian exports it."""
     done: set[tuple[str | None, tuple[str, ...]]] = set()
-    readings = (reading for chunk in chunks for reading in chunk.readings if reading.names and reading.time is not None)
+    readings = (reading for chunk in chunks for reading in chunk.readings if reading.time is not None)
     length = 0
     for before, reading in pairwise(readings):
         length += 1

@@ -121,13 +121,13 @@ class Table:
                     if not names[0]:
                         raise MessageError("missing_field", "it names no channel (--long)")
                     if self._choices.exclusion(names[0]):
-                        names, row = (), ()
+                        continue
             except AmbiguousDate as error:
                 raise InputError(f"line {line}: {error}") from None
             except MessageError as error:
                 notes.skip(line, error.reason, str(error))
                 continue
-            for place in words.get(i, ()) if names else ():
+            for place in words.get(i, ()):
                 notes.stray(self._names[place] if layout.name is None else names[0], line, columns[place][i])
             if time is None and times is not None:
                 notes.count("had no time", line)

@@ -154,7 +154,7 @@ def describe_time(columns: list[Column], places: list[int], choices: Choices) ->
     elif form is None and len(places) == 1 and first.holds is Kind.NUMBER:
         form, how = _numeric_form(first)
     elif form is None:
-        form = first.dates.decide()
+        form = first.dates.decide(clock_beside=len(places) == 2)
     zone = zone_in_heading(" ".join(columns[place].name for place in places), choices.monitor.timezone)
     details = [how or form, f"in {zone or choices.monitor.timezone} unless it names a zone"]
     if first.holds is Kind.NUMBER and len(places) == 1 and how and "since" in how:

@@ -1,0 +1,227 @@
+import csv
+import gzip
+import json
+import os
+import pty
+import select
+import signal
+import subprocess
+import sys
+import termios
+import time
+
+import numpy as np
+import pytest
+
+from csm_stream import Monitor
+from csm_stream.cli.main import main
+from tests.formats.samples import hours, plant, plant_csv
+
+COMMAND = [sys.executable, "-m", "csm_stream", "score"]
+PATIENCE = 300
+
+
+@pytest.fixture
+def score(tmp_path, monkeypatch, capfd):
+    """Runs the command in this process, in a folder that has plant.csv, and gives its status, output and notices."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "plant.csv").write_text(plant_csv())
+
+    def run(*arguments):
+        status = main(["score", *arguments])
+        return status, *capfd.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def start(score):
+    started = []
+
+    def run(*arguments, **files):
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        started.append(subprocess.Popen([*COMMAND, *arguments], bufsize=0, **pipes | files))
+        return started[-1]
+
+    yield run
+    for process in started:
+        with process:
+            process.kill()
+
+
+def parsed(out):
+    return [json.loads(line) for line in out.splitlines()]
+
+
+def test_the_records_are_the_monitors_numbers(score):
+    status, out, err = score("plant.csv")
+    records, scores = parsed(out), Monitor(["a", "b", "c"]).update(plant(), hours(500))
+    assert status == 0
+    assert [record["status"] for record in records] == ["warming_up"] * 300 + ["scored"] * 200
+    found = [list(record["probability"].values()) for record in records[300:]]
+    np.testing.assert_allclose(found, scores.probability[300:], atol=6e-5)
+    assert records[450]["probability"]["b"] > 0.99
+    assert "channels (3): a, b, c" in err
+    assert "\r" not in err
+
+
+def test_csv_and_the_table_say_what_the_records_do(score):
+    record = parsed(score("plant.csv")[1])[450]
+    assert score("plant.csv", "-o", "out.csv")[:2] == (0, "")
+    with open("out.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 500
+    assert (float(rows[450]["b.expected"]), rows[450]["time"]) == (record["expected"]["b"], record["time"])
+    assert ["450", "spike", "b"] in [
+        line.split()[2:5] for line in score("plant.csv", "--format", "table")[1].splitlines()
+    ]
+
+
+def test_streams_in_one_file_are_scored_apart_and_written_in_order(score, tmp_path):
+    header, *lines = plant_csv().splitlines()
+    both = [f"{site},{line}" for line in lines for site in ("north", "south")]
+    (tmp_path / "both.csv").write_text("\n".join([f"site,{header}", *both]))
+    records, alone = parsed(score("both.csv", "--stream-column", "site")[1]), parsed(score("plant.csv")[1])
+    assert records[::2] == [record | {"stream": "north"} for record in alone]
+    assert records[1::2] == [record | {"stream": "south"} for record in alone]
+    assert "see --stream-column" in score("both.csv")[2]
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl"])
+def test_labels_are_no_channel(score, tmp_path, form):
+    rows = [{"a": a, "b": b, "c": c, "fault": int(i in (350, 450))} for i, (a, b, c) in enumerate(plant().tolist())]
+    lines = (
+        map(json.dumps, rows)
+        if form == "jsonl"
+        else ["a,b,c,fault", *("{a},{b},{c},{fault}".format(**r) for r in rows)]
+    )
+    (tmp_path / "labelled").write_text("\n".join(lines))
+    _, out, err = score("labelled", "--labels", "fault")
+    assert list(parsed(out)[-1]["probability"]) == ["a", "b", "c"]
+    assert "recall        0.50 (1 of 2 faults)\ndelay         0 rows" in err
+
+
+def test_the_report_is_written(score, tmp_path):
+    assert score("plant.csv", "--report", "out.html")[0] == 0
+    assert "plant.csv" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+def test_a_flag_beats_a_variable_which_beats_the_file(score, tmp_path, monkeypatch):
+    def warmup(*flags):
+        return score("plant.csv", "--config", "csm.toml", *flags)[1].count("warming_up")
+
+    (tmp_path / "csm.toml").write_text('warmup = 100\nfields = ["score"]\nmissing = [-999]\nbrokers = "for-run:9092"\n')
+    assert warmup() == 100
+    monkeypatch.setenv("CSM_WARMUP", "110")
+    assert (warmup(), warmup("--warmup", "120")) == (110, 120)
+    (tmp_path / "csm.toml").write_text("warmpu = 100")
+    assert "did you mean warmup?" in score("plant.csv", "--config", "csm.toml")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ("absent.csv", 1, "absent.csv: No such file"),
+        (".", 1, "directory"),
+        ("plant.csv --warmup 3", 2, "warmup: expected a whole number"),
+        ("plant.csv --labels fault", 2, "--labels: no column is named 'fault'"),
+        ("plant.csv --fields all", 2, "fields: expected one of"),
+        ("plant.csv --time-column none --seasons 1d", 1, "which a season in time needs"),
+        ("plant.csv -o ./plant.csv", 2, "would overwrite the input"),
+        ("plant.csv -o link.csv", 2, "would overwrite the input"),
+        ("plant.csv --report plant.csv", 2, "would overwrite the input"),
+        ("plant.csv -o same --report same", 2, "would overwrite the file of -o"),
+        ("plant.csv -o absent/out.csv", 2, "folder does not exist"),
+        ("plant.csv --warmup 600", 0, "the input has 500 rows, and warm-up takes 600"),
+        ("plant.csv --transform d=log", 0, "--transform names no channel: d"),
+    ],
+)
+def test_the_last_line_names_the_cause(score, tmp_path, arguments, status, cause):
+    os.link("plant.csv", "link.csv")
+    found, _, err = score(*arguments.split())
+    assert (found, cause in err.splitlines()[-1]) == (status, True), err
+    assert (tmp_path / "plant.csv").read_text() == plant_csv()
+
+
+def test_a_failure_leaves_the_older_output_as_it_was(score, tmp_path):
+    (tmp_path / "cut.gz").write_bytes(gzip.compress(plant_csv(9000).encode())[:-20])
+    (tmp_path / "out.jsonl").write_text("older")
+    status, _, err = score("cut.gz", "-o", "out.jsonl")
+    assert (status, "channels (3)" in err, "cut short" in err) == (1, True, True)
+    assert sorted(os.listdir()) == ["cut.gz", "out.jsonl", "plant.csv"]
+    assert (tmp_path / "out.jsonl").read_text() == "older"
+
+
+def test_sigterm_leaves_no_draft(start):
+    process = start("-", "-o", "out.jsonl")
+    deadline = time.monotonic() + PATIENCE
+    while len(os.listdir()) < 2 and time.monotonic() < deadline:
+        time.sleep(0.02)
+    process.stdin.write(b"a,b\n1.5,2.5\n")
+    assert process.stderr.readline()
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(PATIENCE) == 128 + signal.SIGTERM
+    assert os.listdir() == ["plant.csv"]
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl"])
+def test_a_pipes_rows_are_answered_one_by_one_and_as_the_files_are(score, start, form):
+    expected = score("plant.csv")[1].encode().splitlines(keepends=True)
+    header, *lines = plant_csv().splitlines()
+    process = start("-")
+    if form == "csv":
+        process.stdin.write(f"Pump 7\r\n{header}\r\n".encode())
+    else:
+        lines = [json.dumps(dict(zip(header.split(","), line.split(","), strict=True))) for line in lines]
+    for line, record in zip(lines[:320], expected, strict=False):
+        process.stdin.write(f"{line}\r\n".encode())
+        assert select.select([process.stdout], [], [], PATIENCE)[0]
+        assert process.stdout.readline() == record
+    out, _ = process.communicate("\n".join(lines[320:]).encode(), PATIENCE)
+    assert (out, process.returncode) == (b"".join(expected[320:]), 0)
+
+
+def test_csv_from_a_pipe_comes_at_once_in_the_tables_order(start):
+    process = start("-", "--format", "csv", "--fields", "value")
+    process.stdin.write(b"z,late,a\n1.5,,2.5\n")
+    assert select.select([process.stdout], [], [], PATIENCE)[0]
+    assert process.stdout.readline() == b"stream,index,time,status,z.value,late.value,a.value\n"
+    assert process.stdout.readline() == b"default,0,,warming_up,1.5,,2.5\n"
+
+
+def test_a_packed_newest_first_pipe(score, start):
+    header, *lines = plant_csv().splitlines()
+    out, _ = start("-").communicate(gzip.compress("\n".join([header, *reversed(lines)]).encode()), PATIENCE)
+    assert out.decode() == score("plant.csv")[1]
+
+
+def test_a_closed_pipe_ends_quietly(start, tmp_path):
+    (tmp_path / "long.csv").write_text(plant_csv(3000))
+    process = start("long.csv")
+    process.stdout.readline()
+    process.stdout.close()
+    assert process.wait(PATIENCE) == 0
+    assert all(line.startswith(b"csm-stream: ") and b"pipe" not in line for line in process.stderr)
+
+
+def test_a_terminal_gets_a_bar_a_table_and_a_summary(start):
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 100))
+    process, shown = start("plant.csv", stdout=terminal, stderr=terminal), b""
+    while select.select([screen], [], [], 0.1)[0] or process.poll() is None or select.select([screen], [], [], 0)[0]:
+        if select.select([screen], [], [], 0)[0]:
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    os.close(terminal)
+    assert process.returncode == 0
+    for part in (b"% |", b"observed", b"spike", b"500 rows of 3 channels in "):
+        assert part in shown
+    assert b'"version"' not in shown
+
+
+def test_help_loads_nothing_heavy():
+    program = (
+        "import sys; from csm_stream.cli.main import build_parser; build_parser().format_help(); print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"numpy", "numba", "scipy", "kafka", "orjson", "prometheus_client", "tqdm"} & set(loaded)
