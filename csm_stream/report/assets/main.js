@@ -1,0 +1,141 @@
+// What is being looked at, and the controls that change it.
+
+const report = JSON.parse($("#data").textContent);
+const FEWEST_ROWS = 6;
+
+class View {
+  constructor(stream) {
+    Object.assign(this, { stream, isFit: report.fit, noun: report.fit ? "outlying cell" : "incident" });
+    Object.assign(this, { kind: null, chosen: null, model: "recent", range: stream.extent });
+    this.table = new Table(this);
+    this.drawKinds();
+    $("#charts").hidden = $("#dependencies").hidden = !stream.charted;
+    $("#notice").hidden = stream.charted;
+    $("#notice").textContent = "The file has too many streams to chart them all. Score this one alone to see its charts.";
+    const span = stream.charted && stream.ordered ? [stream.fields.first_time[0], stream.fields.last_time.at(-1)] : [];
+    const facts = [counted(stream.rows, "row"), counted(stream.channels.length, "channel"), span.map(stream.writeTime).join(" to ")];
+    $("#summary").textContent = facts.filter(Boolean).join(" · ");
+    if (!stream.charted) return;
+    $("#filter").value = "";
+    $("#axes").hidden = !stream.ordered;
+    $("#views").hidden = this.isFit;
+    this.strips = new Strips(this);
+  }
+
+  get incidents() {
+    return this.stream.incidents.filter((incident) => !this.kind || incident.kind === this.kind);
+  }
+
+  get shown() {
+    const wanted = $("#filter").value.toLowerCase();
+    return [...this.stream.channels.keys()].filter((channel) => this.stream.channels[channel].toLowerCase().includes(wanted));
+  }
+
+  drawKinds() {
+    const tiles = (this.isFit ? ["outlier"] : ["spike", "shift", "stuck", "missing"]).map((kind) => {
+      const count = this.stream.counts[kind] ?? 0;
+      const tile = element("button", { disabled: !count, ariaPressed: false }, element("b", {}, whole(count)), kind);
+      tile.onclick = () => {
+        this.kind = this.kind === kind ? null : kind;
+        for (const other of tiles) other.ariaPressed = other === tile && this.kind !== null;
+        this.table.draw();
+        this.draw();
+      };
+      return ofKind(tile, kind);
+    });
+    $("#kinds").replaceChildren(...tiles);
+  }
+
+  async choose(incident) {
+    const { stream } = this;
+    if (!stream.charted) return;
+    const length = incident.length ?? stream.rows - incident.row;
+    const margin = Math.max(report.context - 1, Math.round(length / 2));
+    this.chosen = incident;
+    this.model = incident.kind === "shift" ? "baseline" : "recent";
+    $("#filter").value = "";
+    await this.zoom([incident.row - margin, incident.row + length - 1 + margin].map((row) => stream.placeOf(row)));
+    this.strips.reveal(incident.channels[0]);
+  }
+
+  zoom([from, to]) {
+    const [first, last] = this.stream.extent;
+    const row = this.stream.rowAt((from + to) / 2);
+    const least = this.stream.placeOf(row + FEWEST_ROWS / 2) - this.stream.placeOf(row - FEWEST_ROWS / 2);
+    const span = Math.min(Math.max(to - from, least) || Infinity, last - first);
+    const start = clamp((from + to - span) / 2, first, last - span);
+    this.range = span === last - first ? this.stream.extent : [start, start + span];
+    return this.draw();
+  }
+
+  /** Move the range by a share of its length, and scale it. */
+  move(shift, scale) {
+    const [from, to] = this.range;
+    const middle = (from + to) / 2 + shift * (to - from);
+    this.zoom([middle - (scale * (to - from)) / 2, middle + (scale * (to - from)) / 2]);
+  }
+
+  useAxis(axis) {
+    const [rows, everything] = [this.range.map((place) => this.stream.rowAt(place)), this.range === this.stream.extent];
+    this.stream.useAxis(axis);
+    this.zoom(everything ? this.stream.extent : rows.map((row) => this.stream.placeOf(row)));
+  }
+
+  async draw() {
+    const { stream, range } = this;
+    if (!stream.charted) return;
+    document.body.ariaBusy = true;
+    hideTooltip();
+    const rows = range.map((place) => stream.rowAt(place));
+    const times = rows.map((row) => stream.writeTime(stream.axis === "time" ? stream.placeOf(row) : 0));
+    $("#range").textContent = stream.axis === "time" ? times.join(" to ") : `Rows ${rows.map(whole).join(" to ")}`;
+    const merged = stream.columns(range, innerPixels($("#map")) / 1.5).some((column) => column.rows > 1);
+    $("#resolution").textContent = `${counted(rows[1] - rows[0] + 1, "row")}${merged ? ", extremes kept" : ""}`;
+    for (const id of ["reset", "zoom-out", "earlier", "later"]) $(`#${id}`).disabled = range === stream.extent;
+    for (const button of $("#axes").children) button.ariaPressed = button.value === stream.axis;
+    for (const button of $("#views").children) button.ariaPressed = button.value === this.model;
+    await Promise.all([drawMap(this), this.strips.draw(), drawGraph(this)]);
+    document.body.ariaBusy = false;
+  }
+}
+
+let view;
+
+async function show(described) {
+  const stream = await Stream.open(described);
+  view?.strips?.close();
+  view = new View(stream);
+  await view.draw();
+  document.body.ariaBusy = false;
+}
+
+function connectControls() {
+  const moves = { earlier: [-0.5, 1], later: [0.5, 1], "zoom-in": [0, 1 / 3], "zoom-out": [0, 3] };
+  for (const [id, move] of Object.entries(moves)) $(`#${id}`).onclick = () => view.move(...move);
+  $("#reset").onclick = () => {
+    view.chosen = null;
+    view.table.draw();
+    view.zoom(view.stream.extent);
+  };
+  for (const button of $("#axes").children) button.onclick = () => view.useAxis(button.value);
+  for (const button of $("#views").children) button.onclick = () => Object.assign(view, { model: button.value }).draw();
+  let timer;
+  $("#filter").oninput = window.onresize = matchMedia("(prefers-color-scheme: dark)").onchange = () => {
+    clearTimeout(timer);
+    timer = setTimeout(() => view.draw(), 120);
+  };
+}
+
+$("footer").textContent = `csm-stream ${report.version} · Drag across a chart to zoom in. Times are in UTC.`;
+const streams = report.streams.toSorted((a, b) => totalOf(b) - totalOf(a));
+if (streams.length) {
+  $("#streams").append(...streams.map((stream) => new Option(`${stream.name} (${counted(totalOf(stream), "incident")})`)));
+  $("#streams").hidden = report.fit || (streams.length === 1 && streams[0].name === "default");
+  $("#streams").onchange = (event) => show(streams[event.target.selectedIndex]);
+  $("main").hidden = false;
+  await show(streams[0]);
+  connectControls();
+} else {
+  Object.assign($("#notice"), { hidden: false, textContent: "There were no rows." });
+  document.body.ariaBusy = false;
+}

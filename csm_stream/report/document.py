@@ -1,0 +1,60 @@
+"""The HTML file: the page's own code, plotly.js and the data, with nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import html
+import json
+import math
+import re
+import zlib
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from csm_stream.report.trace import FIELDS, Trace
+
+_SCRIPTS = ("format.js", "stream.js", "plots.js", "map.js", "channels.js", "graph.js", "table.js", "main.js")
+_COARSE = ("probability", "shift_probability", "shift_sigmas", "sigmas")
+
+
+def packed(trace: Trace) -> dict[str, Any]:
+    """A trace as deflated little-endian arrays, channel after channel."""
+    arrays = dict(zip(("first_row", "last_row", "first_time", "last_time"), trace.bounds, strict=True))
+    arrays |= {name: field.T for name, field in zip(FIELDS, trace.fields, strict=True)}
+    # What the page can tell from another field is left out, or rounded, because that deflates to nearly nothing.
+    arrays["high"] = np.where(arrays["high"] == arrays["low"], np.nan, arrays["high"])
+    arrays |= {name: np.round(arrays[name], 3).astype("<f4") for name in _COARSE}
+    stored = {name: a if name in _COARSE else a.astype("<f8") for name, a in arrays.items()}
+    return {
+        name: [array.itemsize, base64.b64encode(zlib.compress(array.tobytes(), 3)).decode()]
+        for name, array in stored.items()
+    }
+
+
+def render(title: str, data: dict[str, Any]) -> bytes:
+    heading, _, note = title.partition("\n")
+    assets = files(__package__) / "assets"
+    parts = {
+        "title": html.escape(heading),
+        "note": html.escape(note),
+        "style": (assets / "page.css").read_text("utf-8"),
+        # With no "<" in it, a name cannot end the script element.
+        "data": json.dumps(_strict(data), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        "plotly": (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
+        "script": "\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS),
+    }
+    template = (assets / "page.html").read_text("utf-8")
+    return re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], template).encode("utf-8", "replace")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN and no infinity: the first becomes null, and the second the text that JavaScript reads as it."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
