@@ -1,0 +1,162 @@
+"""One cell given the rest of its row.
+
+A residual is `e = t w`, with `w ~ N(m, s^2)` given the other cells. A clean cell has `t = 1`. For an outlier,
+`|t| > 1` is log-Pareto, and with `a = |e| / s` and `b = sign(e) m / s` the density of `e / s` is
+
+    gamma / (2a) * integral over |w| < a of N(w; b, 1) (1 + log(a / |w|))^-(1 + gamma) dw.
+
+The one-sided variant keeps `0 < w < a` and doubles the constant. The last factor is called the weight here.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from csm_stream.model.compiling import Array, kernel
+from csm_stream.model.normal import LOG_ROOT_TWO_PI, truncated
+
+HUGE = 1e290
+"""Residuals are clipped here, in standard deviations, which leaves room to divide by a conditional one."""
+TINY = 1e-9
+
+_NEAR, _NEAR_STEPS = 8, 16
+_RATIO, _RATIO_STEPS = 5, 32
+_CENTRE, _CENTRE_STEPS = 8, 8
+_MOST_TRIES = 200
+
+
+class Tail(NamedTuple):
+    """The outlier distribution, tabulated."""
+
+    depth: Array
+    """The `d` at which `(1 + d)^-(1 + gamma)` is the mean weight, over all `a` and `b` on warped axes."""
+    near: Array
+    """The whole log density less its Gaussian fall-off, on plain axes, for the small `a` and `b` of most cells."""
+    gamma: float
+    one_sided: bool
+
+
+@kernel
+def _between(table: Array, x: float, y: float) -> float:
+    i, j = int(x), int(y)
+    x, y = x - i, y - j
+    low = table[i, j] + y * (table[i, j + 1] - table[i, j])
+    return float(low + x * (table[i + 1, j] + y * (table[i + 1, j + 1] - table[i + 1, j]) - low))
+
+
+@kernel
+def log_weight(tail: Tail, a: float, w: float) -> float:
+    return -(1 + tail.gamma) * math.log1p(max(math.log(a / max(abs(w), 1e-9)), 0.0))
+
+
+@kernel
+def log_constant(tail: Tail, a: float) -> float:
+    return math.log(tail.gamma / (a if tail.one_sided else 2 * a))
+
+
+@kernel
+def lowest(tail: Tail, a: float) -> float:
+    return 0.0 if tail.one_sided else -a
+
+
+@kernel
+def log_mean_weight(tail: Tail, a: float, b: float) -> float:
+    b = b if tail.one_sided else abs(b)
+    size = math.sqrt(1 + b * b)
+    ratio = math.log(a / size)
+    # The square root packs the grid around a = b, where the truncation sets in.
+    x = math.copysign(math.sqrt(abs(ratio)), ratio)
+    y = math.copysign(math.log(abs(b) + size), b)
+    x = min(_RATIO - 1e-9, x) if x > -_RATIO else -_RATIO
+    y = min(_CENTRE - 1e-9, y) if y > -_CENTRE else -_CENTRE
+    y += _CENTRE if tail.one_sided else 0
+    depth = _between(tail.depth, (x + _RATIO) * _RATIO_STEPS, max(y, 0.0) * _CENTRE_STEPS)
+    return -(1 + tail.gamma) * math.log1p(depth + max(ratio - _RATIO**2, 0.0))
+
+
+@kernel
+def _far_log_density(tail: Tail, a: float, b: float) -> float:
+    a = max(a, TINY)
+    _, log_mass = truncated(lowest(tail, a) - b, a - b, 0.5)
+    return log_constant(tail, a) + log_mass + log_mean_weight(tail, a, b)
+
+
+@kernel
+def _fall_off(tail: Tail, a: float, b: float) -> float:
+    gap = max(b - a, lowest(tail, a) - b, 0.0)
+    return 0.5 * gap * gap
+
+
+@kernel
+def log_outlier_density(tail: Tail, e: float, m: float) -> float:
+    """The log density of an outlier's residual; `e` and `m` are in conditional standard deviations."""
+    a = abs(e)
+    b = (m if e >= 0 else -m) if tail.one_sided else abs(m)
+    if a < _NEAR and abs(b) < _NEAR:
+        y = b + _NEAR if tail.one_sided else b
+        return _between(tail.near, a * _NEAR_STEPS, y * _NEAR_STEPS) - _fall_off(tail, a, b)
+    return _far_log_density(tail, a, b)
+
+
+@kernel
+def log_clean_density(distance: float) -> float:
+    return -0.5 * min(distance * distance, 1e300) - LOG_ROOT_TWO_PI
+
+
+@kernel
+def draw_outlier(tail: Tail, e: float, m: float, rng: np.random.Generator) -> float:
+    """Draw an outlier's `w`, in conditional standard deviations; `t = e / w` follows, with its sign."""
+    sign = 1.0 if e >= 0 else -1.0
+    a, b = max(abs(e), TINY), sign * m
+    low = lowest(tail, a)
+    # The weight is bounded at the largest |w| that the truncated normal reaches. A bound at `a` would take
+    # half a million tries for a cell at 1e300.
+    mode = min(max(b, low), a)
+    reach = abs(mode) + 25 / (math.sqrt((b - mode) ** 2 + 25) + abs(b - mode))
+    bound = log_weight(tail, a, min(reach, a))
+    w = mode
+    for _ in range(_MOST_TRIES):
+        w = b + truncated(low - b, a - b, rng.random())[0]
+        if rng.random() < math.exp(log_weight(tail, a, w) - bound):
+            break
+    return sign * min(max(w, low), a)
+
+
+def _depths(a: Array, b: Array, gamma: float, one_sided: bool) -> Array:
+    """The mean weight by Gauss-Legendre quadrature over the stretch of `0 < w < a` that holds the mass."""
+    nodes, weights = np.polynomial.legendre.leggauss(28)
+    x = (nodes + 1) / 2
+    mode = np.clip(b, 0, a)
+    reach = 36 / (np.sqrt((b - mode) ** 2 + 36) + abs(b - mode))
+    low, high = np.maximum(mode - reach, 0), np.minimum(mode + reach, a)
+    # Squared nodes crowd towards zero, where the weight has a logarithmic notch.
+    w = low + (high - low) * x**2
+    mass = weights * x * np.exp(-0.5 * (w - mode) * (w + mode - 2 * b))
+    if not one_sided:
+        mass *= 1 + np.exp(-2 * w * b)
+    mean = (mass * (1 + np.log(a / w)) ** -(1 + gamma)).sum(-1) / mass.sum(-1)
+    return np.asarray(mean ** (-1 / (1 + gamma)) - 1)
+
+
+@kernel
+def _fill_near(tail: Tail) -> None:
+    for i in range(tail.near.shape[0]):
+        for j in range(tail.near.shape[1]):
+            a, b = max(i / _NEAR_STEPS, 1e-4), j / _NEAR_STEPS - (_NEAR if tail.one_sided else 0)
+            tail.near[i, j] = _far_log_density(tail, a, b) + _fall_off(tail, a, b)
+
+
+@lru_cache(maxsize=8)
+def tabulate(gamma: float = 1.0, one_sided: bool = False) -> Tail:
+    x = np.arange(-_RATIO * _RATIO_STEPS, _RATIO * _RATIO_STEPS + 1) / _RATIO_STEPS
+    y = np.arange(-_CENTRE * _CENTRE_STEPS * one_sided, _CENTRE * _CENTRE_STEPS + 1) / _CENTRE_STEPS
+    a = np.exp(x * abs(x))[:, None] * np.cosh(y)
+    depth = _depths(a[..., None], np.sinh(y)[None, :, None], gamma, one_sided)
+    near = np.empty((_NEAR * _NEAR_STEPS + 2, _NEAR * _NEAR_STEPS * (1 + one_sided) + 2))
+    tail = Tail(depth, near, float(gamma), bool(one_sided))
+    _fill_near(tail)
+    return tail
