@@ -19,10 +19,12 @@ Array = NDArray[Any]
 
 
 @cache
-def _sources_digest() -> str:
-    package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("model/*.py"), *package.glob("monitor/*.py")])
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if b"kernel" in path.read_bytes())).hexdigest()
+def _sources_digest(folder: Path) -> str:
+    """A digest of every file with kernels that a kernel in `folder` could call."""
+    sources = (path.read_bytes() for path in sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}))
+    return hashlib.sha256(
+        b"".join(source for source in sources if b"kernel\n" in source or b"njit" in source)
+    ).hexdigest()
 
 
 def _compiler(**options: Any) -> Callable[[F], F]:
@@ -31,7 +33,7 @@ def _compiler(**options: Any) -> Callable[[F], F]:
         # numba's cache watches a kernel's own file and not those of its callees. The cache file takes its name from
         # the function, so a digest of all the sources in that name keeps an upgrade from running stale code.
         name = function.__qualname__
-        function.__qualname__ = f"{name}_{_sources_digest()[:8]}"
+        function.__qualname__ = f"{name}_{_sources_digest(Path(function.__code__.co_filename).parent)[:8]}"
         try:
             return cast(F, njit(cache=True, **compile_with)(function))
         except RuntimeError:  # no folder can be written

@@ -201,7 +201,13 @@ def draw_rate(state: Array, outliers: float, clean: float, rng: np.random.Genera
 
 @allocating_kernel
 def _draw_coefficients(
-    cells: Cells, design: Floats, index: Array, coefficients: Floats, precision: Floats, prior: Prior, rng: np.random.Generator
+    cells: Cells,
+    design: Floats,
+    index: Array,
+    coefficients: Floats,
+    precision: Floats,
+    prior: Prior,
+    rng: np.random.Generator,
 ) -> None:
     """One joint draw. Channel `k`'s mean is `coefficients[index[k]] @ design[k]`."""
     p, d, n = design.shape

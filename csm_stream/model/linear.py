@@ -95,6 +95,17 @@ def solve_upper(factor: Floats, x: Floats) -> None:
         add_scaled(x, -x[k], factor[k, :k])
 
 
+@kernel
+def invert(inverse: Floats, root: Floats, matrix: Floats) -> None:
+    """Invert a positive definite matrix, which is spent; `inverse = root @ root.T`, with `root` upper triangular."""
+    cholesky(matrix)
+    for k in range(len(matrix)):
+        fill(root[k], 0.0)
+        root[k, k] = 1.0
+        solve_lower(matrix, root[k])
+    gram(inverse, root)
+
+
 @vector_kernel
 def toggle(matrix: Floats, size: int, k: int) -> None:
     """The sweep operator, on the leading `size` rows and columns: integrate cell `k` out of a precision, or back in.

@@ -90,7 +90,9 @@ class Posterior:
         result = {name: _describe(getattr(self, name)) for name in names}
         # A rate that is as good as zero wanders over many orders of magnitude, and changes nothing.
         judged = names if result["outlier_rate"]["high"] * self._readings.size > 10 else names[:3]
-        r_hat, size = (np.concatenate([result[name][key].ravel() for name in judged]) for key in ("r_hat", "effective_size"))
+        r_hat, size = (
+            np.concatenate([result[name][key].ravel() for name in judged]) for key in ("r_hat", "effective_size")
+        )
         if not (r_hat.max() <= _MOST_R_HAT and size.min() >= _LEAST_SIZE):
             warnings.warn(
                 f"the chain has not mixed well (largest R-hat {r_hat.max():.2f}, smallest effective sample size "

@@ -16,7 +16,7 @@ import numpy as np
 from csm_stream.model.block import LARGEST, Block, Rules, log_not_clean, new_block, solve_block
 from csm_stream.model.cell import HUGE, log_clean_density
 from csm_stream.model.compiling import Array, Floats, kernel
-from csm_stream.model.linear import combine, copy, toggle
+from csm_stream.model.linear import add_scaled, combine, copy, invert, toggle
 from csm_stream.model.normal import log_add, logistic
 
 MOST_WORK = 60_000
@@ -29,6 +29,7 @@ _QUIET = math.log(0.02)
 CELL = np.dtype(
     [
         ("residual", "f8"),  # NaN where missing
+        ("extra", "f8"),  # variance of its own that this cell has in this row only
         ("probability", "f8"),
         ("mean", "f8"),  # given the other clean cells
         ("sd", "f8"),
@@ -63,8 +64,9 @@ class Row(NamedTuple):
 
 
 def new_gaussian(correlation: Floats) -> Gaussian:
-    whitener = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(correlation)).T)
-    return Gaussian(np.ascontiguousarray(correlation), whitener @ whitener.T, whitener)
+    factor, precision, whitener = correlation.copy(), np.empty(correlation.shape), np.empty(correlation.shape)
+    invert(precision, whitener, factor)
+    return Gaussian(correlation.copy(), precision, whitener)
 
 
 def new_row(size: int) -> Row:
@@ -100,6 +102,17 @@ def _condition(row: Row, rules: Rules, matrix: Floats) -> None:
 def _flip(row: Row, k: int) -> None:
     toggle(row.swept, len(row.cells), k)
     row.cells[k]["out"] = not row.cells[k]["out"]
+
+
+@kernel
+def _widen(row: Row, k: int) -> None:
+    """Add a cell's extra variance to the covariance, by a rank-one change of the precision."""
+    column, pivot, extra = row.vectors[0], row.swept[k, k], row.cells[k]["extra"]
+    copy(column, row.swept[k])
+    for j in range(len(column)):
+        add_scaled(row.swept[j], -column[j] / (pivot + 1 / extra), column)
+    for j in range(len(column)):
+        row.swept[j, k] = row.swept[k, j] = column[j] / (1 + pivot * extra)
 
 
 @kernel
@@ -366,7 +379,7 @@ def score_row(row: Row, gaussian: Gaussian, rules: Rules) -> None:
             cell["residual"] = math.copysign(HUGE, e)
         cell["out"] = cell["solved"] = False
         cell["decoupled"] = rules.decoupled + log_clean_density(e) if abs(e) < 30 else -math.inf
-        whole = whole and abs(e) < _NEVER_CLEAN
+        whole = whole and abs(e) < _NEVER_CLEAN and cell["extra"] == 0
     plain = whole
     if whole:
         _condition(row, rules, gaussian.precision)
@@ -377,6 +390,9 @@ def score_row(row: Row, gaussian: Gaussian, rules: Rules) -> None:
         for k in range(len(cells)):
             copy(row.swept[k], gaussian.precision[k])
         if not whole:
+            for k in range(len(cells)):
+                if cells[k]["extra"] > 0:
+                    _widen(row, k)
             for k in range(len(cells)):
                 if not abs(cells[k]["residual"]) < _NEVER_CLEAN:
                     _flip(row, k)

@@ -21,6 +21,7 @@ from csm_stream.settings import (
 )
 
 MAX_CHANNELS = 1000
+MAX_COVARIATES = 32
 MAX_WINDOW = 100_000
 MAX_LAGS = 8
 MAX_SEASONS = 4

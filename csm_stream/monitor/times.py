@@ -1,0 +1,48 @@
+"""Rows' times as microseconds in UTC."""
+
+from __future__ import annotations
+
+from datetime import date, datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from csm_stream.model.compiling import Array
+from csm_stream.monitor.state import NO_TIME
+
+_LARGEST_SECONDS = 1e11
+
+
+def _one(time: Any, zone: str) -> int:
+    if time is None or time != time:
+        return int(NO_TIME)
+    if isinstance(time, np.datetime64):
+        return int(time.astype("M8[us]").astype(np.int64))
+    if isinstance(time, str):
+        time = datetime.fromisoformat(time)
+    if isinstance(time, date):
+        moment = time if isinstance(time, datetime) else datetime(time.year, time.month, time.day)
+        if moment.tzinfo is None:
+            moment = datetime.combine(moment.date(), moment.time(), ZoneInfo(zone))
+        time = moment.timestamp()
+    if not abs(time) < _LARGEST_SECONDS:
+        raise ValueError(f"{time!r} is too large for seconds since 1970")
+    return round(float(time) * 1e6)
+
+
+def as_microseconds(times: Any, count: int, zone: str) -> Array:
+    """datetime64 and numbers (seconds since 1970) are UTC; a datetime or ISO text that names no zone is in `zone`."""
+    if times is None:
+        return np.full(count, NO_TIME)
+    try:
+        if getattr(getattr(times, "dtype", None), "tz", None):
+            times = times.to_numpy("M8[us]")
+        array = np.atleast_1d(np.asarray(times))
+        if array.shape != (count,):
+            raise ValueError(f"expected {count}, one for each row, got shape {array.shape}")
+        if array.dtype.kind == "M":
+            return array.astype("M8[us]").view(np.int64)
+        return np.array([_one(time, zone) for time in array.tolist()], np.int64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"times: {error}") from None
