@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
 
-.PHONY: demo test lint bench broker
+.PHONY: demo test lint bench broker dashboards picture
 
 demo: .venv/base
 	$(BIN)/csm-stream demo --report demo.html
@@ -21,6 +21,12 @@ bench: .venv/bench
 
 broker: .venv/base
 	$(BIN)/python -m deploy.broker --port $(PORT)
+
+dashboards: .venv/dev
+	$(BIN)/python -m deploy.grafana
+
+picture: .venv/dev
+	$(BIN)/python docs/images/picture.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

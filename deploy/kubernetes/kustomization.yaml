@@ -1,0 +1,7 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources: [settings.yaml, secret.yaml, deployment.yaml, service.yaml]
+images:
+  # Set newName to where you pushed the image.
+  - name: csm-stream
+    newName: csm-stream

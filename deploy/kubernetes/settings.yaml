@@ -1,0 +1,16 @@
+# Any option of `csm-stream run` can be set here: --alert-budget is CSM_ALERT_BUDGET.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: csm-stream
+data:
+  CSM_BROKERS: kafka:9094
+  CSM_TLS: "true"
+  CSM_SASL_MECHANISM: PLAIN
+  CSM_SASL_USERNAME: csm-stream
+  CSM_SASL_PASSWORD_FILE: /etc/csm-stream/sasl-password
+  CSM_INPUT: rows
+  CSM_OUTPUT: scores
+  CSM_ALERTS: alerts
+  CSM_DEAD_LETTERS: dead-letters
+  CSM_LOG_FORMAT: json

@@ -1,0 +1,17 @@
+route:
+  receiver: default
+  # The channels of one incident make one notification.
+  group_by: [alertname, job, stream]
+  group_wait: 10s
+
+receivers:
+  # Add webhook_configs, slack_configs or email_configs here. Until then alerts are only listed on Alertmanager's page.
+  - name: default
+
+inhibit_rules:
+  # While the monitor is not scoring, every stream looks silent.
+  - source_matchers: ['alertname=~"CsmDown|CsmNotReady"']
+    target_matchers: ['alertname="CsmStreamSilent"']
+    equal: [job]
+  - source_matchers: ['alertname="CsmAbsent"']
+    target_matchers: ['alertname="CsmStreamSilent"']

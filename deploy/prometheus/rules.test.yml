@@ -1,0 +1,252 @@
+# promtool test rules deploy/prometheus/rules.test.yml
+rule_files: [rules.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a spike that one scrape sees fires for its channel alone, and resolves
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="flow", kind="spike"}
+        values: 0 0 1 0x5
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="level", kind="spike"}
+        values: 0x8
+    alert_rule_test:
+      - {eval_time: 1m, alertname: CsmSpike}
+      - eval_time: 2m
+        alertname: CsmSpike
+        exp_alerts:
+          - exp_labels: {severity: info, job: csm-stream, stream: pump, channel: flow}
+            exp_annotations:
+              summary: "flow of pump spiked"
+              description: A reading was far from what its recent past and the other channels implied.
+              runbook: docs/runbook.md#csmspike
+      - {eval_time: 2m, alertname: CsmShift}
+      - {eval_time: 5m, alertname: CsmSpike}
+
+  - name: a stream's first spike fires with no earlier sample, and from an evaluation that comes after it
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="flow", kind="spike"}
+        values: _ _ 1 stale
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: CsmSpike
+        exp_alerts:
+          - exp_labels: {severity: info, job: csm-stream, stream: pump, channel: flow}
+            exp_annotations:
+              summary: "flow of pump spiked"
+              description: A reading was far from what its recent past and the other channels implied.
+              runbook: docs/runbook.md#csmspike
+
+  - name: a shift stays one alert while its stream moves to another worker
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="flow", kind="shift"}
+        values: 0 1 1 stale
+      - series: csm_alert_active{job="csm-stream", instance="b", stream="pump", channel="flow", kind="shift"}
+        values: _ _ _ _ 1 1 0x5
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: CsmShift
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: pump, channel: flow}
+            exp_annotations:
+              summary: "flow of pump has shifted"
+              description: Readings have left the stream's baseline and stayed away.
+              runbook: docs/runbook.md#csmshift
+      - eval_time: 4m
+        alertname: CsmShift
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: pump, channel: flow}
+            exp_annotations:
+              summary: "flow of pump has shifted"
+              description: Readings have left the stream's baseline and stayed away.
+              runbook: docs/runbook.md#csmshift
+      - {eval_time: 8m, alertname: CsmShift}
+
+  - name: a stuck channel
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="flow", kind="stuck"}
+        values: 0 1x5
+    alert_rule_test:
+      - {eval_time: 0m, alertname: CsmStuck}
+      - eval_time: 1m
+        alertname: CsmStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: pump, channel: flow}
+            exp_annotations:
+              summary: "flow of pump is stuck"
+              description: The channel has repeated one value for far longer than is its habit.
+              runbook: docs/runbook.md#csmstuck
+
+  - name: a missing channel
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="flow", kind="missing"}
+        values: 0 1x5
+    alert_rule_test:
+      - {eval_time: 0m, alertname: CsmMissing}
+      - eval_time: 1m
+        alertname: CsmMissing
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: pump, channel: flow}
+            exp_annotations:
+              summary: "flow of pump is missing"
+              description: Rows still arrive, but this channel has been absent for far longer than is its habit.
+              runbook: docs/runbook.md#csmmissing
+
+  - name: a worker that is down, but not a restart or another job
+    interval: 1m
+    input_series:
+      - series: up{job="csm-stream", instance="a"}
+        values: 1 0 1 0x5
+      - series: up{job="node", instance="b"}
+        values: 0x9
+    alert_rule_test:
+      - {eval_time: 1m, alertname: CsmDown}
+      - eval_time: 5m
+        alertname: CsmDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: csm-stream, instance: a}
+            exp_annotations:
+              summary: "Worker a is down"
+              description: Prometheus cannot scrape it.
+              runbook: docs/runbook.md#csmdown
+      - {eval_time: 8m, alertname: CsmAbsent}
+
+  - name: no worker at all
+    interval: 1m
+    input_series:
+      - series: up{job="csm-stream", instance="a"}
+        values: 1 1 stale
+    alert_rule_test:
+      - {eval_time: 6m, alertname: CsmAbsent}
+      - eval_time: 7m
+        alertname: CsmAbsent
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "No csm-stream worker is known to Prometheus"
+              description: No job with csm-stream in its name has a target, so nothing is being watched.
+              runbook: docs/runbook.md#csmabsent
+
+  - name: a worker that is not ready, but not a short recovery
+    interval: 1m
+    input_series:
+      - series: csm_ready{job="csm-stream", instance="a"}
+        values: 0 0 1 0x9
+    alert_rule_test:
+      - {eval_time: 7m, alertname: CsmNotReady}
+      - eval_time: 8m
+        alertname: CsmNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical, job: csm-stream, instance: a}
+            exp_annotations:
+              summary: "Worker a is not ready"
+              description: It cannot reach Kafka, join its group or finish recovering, and scores nothing.
+              runbook: docs/runbook.md#csmnotready
+
+  - name: a backlog of minutes, but not the same backlog on a worker that clears it in seconds
+    interval: 1m
+    input_series:
+      - series: csm_consumer_lag_records{job="csm-stream", instance="a", partition="0"}
+        values: 5000x15
+      - series: csm_processing_latency_seconds_count{job="csm-stream", instance="a"}
+        values: 0+600x15
+      - series: csm_consumer_lag_records{job="csm-stream", instance="b", partition="1"}
+        values: 5000x15
+      - series: csm_processing_latency_seconds_count{job="csm-stream", instance="b"}
+        values: 0+600000x15
+    alert_rule_test:
+      - {eval_time: 4m, alertname: CsmLagging}
+      - eval_time: 12m
+        alertname: CsmLagging
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, instance: a}
+            exp_annotations:
+              summary: "Worker a is 5k messages behind"
+              description: Its backlog is more than a minute's work, so alerts come late.
+              runbook: docs/runbook.md#csmlagging
+
+  - name: a silent stream, also after its series has gone, but not one that moved to another worker
+    interval: 1m
+    input_series:
+      - series: csm_last_row_timestamp_seconds{job="csm-stream", instance="a", stream="pump"}
+        values: 0x60 stale
+      - series: csm_last_row_timestamp_seconds{job="csm-stream", instance="a", stream="fan"}
+        values: 0 stale
+      - series: csm_last_row_timestamp_seconds{job="csm-stream", instance="b", stream="fan"}
+        values: _ 60+60x120
+    alert_rule_test:
+      - {eval_time: 10m, alertname: CsmStreamSilent}
+      - eval_time: 2h
+        alertname: CsmStreamSilent
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: pump}
+            exp_annotations:
+              summary: "pump has sent no row for 2h 0m 0s"
+              description: None of its channels is being watched.
+              runbook: docs/runbook.md#csmstreamsilent
+
+  - name: refits that keep failing, but not one
+    interval: 1m
+    input_series:
+      - series: csm_refit_failures_total{job="csm-stream", instance="a"}
+        values: 0x9 1x19 2 3 4x9
+    alert_rule_test:
+      - {eval_time: 25m, alertname: CsmRefitsFailing}
+      - eval_time: 35m
+        alertname: CsmRefitsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, instance: a}
+            exp_annotations:
+              summary: "Refits are failing on worker a"
+              description: The streams that its log names are scored by a model that is growing old.
+              runbook: docs/runbook.md#csmrefitsfailing
+
+  - name: a tenth of the messages rejected, but not one in a thousand
+    interval: 1m
+    input_series:
+      - series: csm_rejected_messages_total{job="csm-stream", instance="a", reason="no_time"}
+        values: 0+600x20
+      - series: csm_rejected_messages_total{job="csm-stream", instance="a", reason="late"}
+        values: 0+6x20
+      - series: csm_processing_latency_seconds_count{job="csm-stream", instance="a"}
+        values: 0+6000x20
+    alert_rule_test:
+      - {eval_time: 4m, alertname: CsmManyRejects}
+      - eval_time: 15m
+        alertname: CsmManyRejects
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, reason: no_time}
+            exp_annotations:
+              summary: "csm-stream rejects many messages: no_time"
+              description: More than 1% of the last ten minutes' messages were refused for this reason.
+              runbook: docs/runbook.md#csmmanyrejects
+
+  - name: state lost before the first scrape, and again later
+    interval: 1m
+    input_series:
+      - series: csm_state_losses_total{job="csm-stream", instance="a", cause="damaged"}
+        values: 1x49 2x9
+      - series: process_start_time_seconds{job="csm-stream", instance="a"}
+        values: 0x60
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: CsmStateLost
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, instance: a, cause: damaged}
+            exp_annotations:
+              summary: "Worker a could not recover state: damaged"
+              description: Some streams skipped rows or are warming up again.
+              runbook: docs/runbook.md#csmstatelost
+      - {eval_time: 45m, alertname: CsmStateLost}
+      - eval_time: 51m
+        alertname: CsmStateLost
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, instance: a, cause: damaged}
+            exp_annotations:
+              summary: "Worker a could not recover state: damaged"
+              description: Some streams skipped rows or are warming up again.
+              runbook: docs/runbook.md#csmstatelost

@@ -1,0 +1,133 @@
+groups:
+  # The monitor has already weighed the evidence, so these rules have no `for`. It holds a closed alert for a minute,
+  # which a scrape cannot miss; the two minutes here do the same for an evaluation, and bridge a rebalance.
+  - name: csm-stream-faults
+    rules:
+      - alert: CsmSpike
+        expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="spike"}[2m])) == 1
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.stream }} spiked"
+          description: A reading was far from what its recent past and the other channels implied.
+          runbook: docs/runbook.md#csmspike
+
+      - alert: CsmShift
+        expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="shift"}[2m])) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.stream }} has shifted"
+          description: Readings have left the stream's baseline and stayed away.
+          runbook: docs/runbook.md#csmshift
+
+      - alert: CsmStuck
+        expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="stuck"}[2m])) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.stream }} is stuck"
+          description: The channel has repeated one value for far longer than is its habit.
+          runbook: docs/runbook.md#csmstuck
+
+      - alert: CsmMissing
+        expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="missing"}[2m])) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.stream }} is missing"
+          description: Rows still arrive, but this channel has been absent for far longer than is its habit.
+          runbook: docs/runbook.md#csmmissing
+
+  - name: csm-stream-service
+    interval: 1m
+    rules:
+      - alert: CsmDown
+        expr: up{job=~".*csm-stream.*"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Worker {{ $labels.instance }} is down"
+          description: Prometheus cannot scrape it.
+          runbook: docs/runbook.md#csmdown
+
+      - alert: CsmAbsent
+        expr: absent(up{job=~".*csm-stream.*"})
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No csm-stream worker is known to Prometheus"
+          description: No job with csm-stream in its name has a target, so nothing is being watched.
+          runbook: docs/runbook.md#csmabsent
+
+      - alert: CsmNotReady
+        expr: csm_ready == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Worker {{ $labels.instance }} is not ready"
+          description: It cannot reach Kafka, join its group or finish recovering, and scores nothing.
+          runbook: docs/runbook.md#csmnotready
+
+      - alert: CsmLagging
+        expr: |
+          sum by (job, instance) (csm_consumer_lag_records) > 100
+          and
+          sum by (job, instance) (csm_consumer_lag_records)
+            > 60 * sum by (job, instance) (rate(csm_processing_latency_seconds_count[5m]))
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Worker {{ $labels.instance }} is {{ $value | humanize }} messages behind"
+          description: Its backlog is more than a minute's work, so alerts come late.
+          runbook: docs/runbook.md#csmlagging
+
+      # Looking back keeps this firing after the idle stream has left the worker's memory, and its series have gone.
+      - alert: CsmStreamSilent
+        expr: time() - max by (job, stream) (max_over_time(csm_last_row_timestamp_seconds[6h])) > 600
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.stream }} has sent no row for {{ $value | humanizeDuration }}"
+          description: None of its channels is being watched.
+          runbook: docs/runbook.md#csmstreamsilent
+
+      - alert: CsmRefitsFailing
+        expr: increase(csm_refit_failures_total[1h]) > 2.5
+        labels:
+          severity: warning
+        annotations:
+          summary: "Refits are failing on worker {{ $labels.instance }}"
+          description: The streams that its log names are scored by a model that is growing old.
+          runbook: docs/runbook.md#csmrefitsfailing
+
+      - alert: CsmManyRejects
+        expr: |
+          sum by (job, reason) (increase(csm_rejected_messages_total[10m])) > 10
+          and
+          sum by (job, reason) (rate(csm_rejected_messages_total[10m]))
+            > on (job) group_left 0.01 * sum by (job) (rate(csm_processing_latency_seconds_count[10m]))
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.job }} rejects many messages: {{ $labels.reason }}"
+          description: More than 1% of the last ten minutes' messages were refused for this reason.
+          runbook: docs/runbook.md#csmmanyrejects
+
+      # A loss at a worker's start can come before the first scrape, and then shows as no increase.
+      - alert: CsmStateLost
+        expr: |
+          increase(csm_state_losses_total[30m]) > 0
+          or
+          (csm_state_losses_total > 0 and on (job, instance) time() - process_start_time_seconds < 1800)
+        labels:
+          severity: warning
+        annotations:
+          summary: "Worker {{ $labels.instance }} could not recover state: {{ $labels.cause }}"
+          description: Some streams skipped rows or are warming up again.
+          runbook: docs/runbook.md#csmstatelost
