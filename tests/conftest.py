@@ -24,3 +24,5 @@ def cluster(brokers, tmp_path):
 
     with Cluster(brokers, tmp_path) as made:
         yield made
+    for number, worker in enumerate(made.workers):
+        print(f"--- worker {number}\n{worker.log}")

@@ -26,6 +26,7 @@ from csm_stream.service.watch import Watch
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.1
+STUCK_SECONDS = 60.0
 MAX_UNSETTLED_BYTES = 16 << 20
 UPKEEP_SHARE = 0.25
 """The most of its time that the loop gives to snapshots and preloading, a little at a time to keep latency low."""
@@ -52,7 +53,8 @@ class Session:
         self._memory = Memory(options.streams_in_memory)
         self._partitions: dict[int, Partition] = {}
         self._recovering: dict[int, Generator[None, None, Partition]] = {}
-        self._polled_at = self._committed_at = self._upkeep_at = time.monotonic()
+        self._polled_at = self._committed_at = self._upkeep_at = self._flowing_at = time.monotonic()
+        self._fetched = False
         self._upkeep_credit = 0.0
         self._manifests = 0
         self.has_committed = False
@@ -62,16 +64,19 @@ class Session:
     def run(self) -> None:
         """Work until the worker is asked to stop, and leave a checkpoint that needs no replay."""
         while not self._health.stopping:
-            self._health.beat()
-            self._poll()
-            if (assigned := self._member.take_assignment()) is not None:
-                self._reassign(assigned)
-            # The client forgets a join that ends between two polls, so a rebalance gets all the time.
-            if not self._member.rebalancing:
-                self._work()
-            self._report()
+            self.turn()
         if not self._member.rebalancing:
             self._finish()
+
+    def turn(self) -> None:
+        self._health.beat()
+        self._poll()
+        if (assigned := self._member.take_assignment()) is not None:
+            self._reassign(assigned)
+        # The client forgets a join that ends between two polls, so a rebalance gets all the time.
+        if not self._member.rebalancing:
+            self._work()
+        self._report()
 
     def _poll(self) -> None:
         idle = not any(partition.backlog for partition in self._partitions.values())
@@ -79,6 +84,7 @@ class Session:
             self._member.poll(set(), 5 * POLL_SECONDS)
         elif idle:
             found = self._member.poll(set(self._partitions), 0 if self._recovering else POLL_SECONDS)
+            self._fetched = bool(found)
             for number, partition in self._partitions.items():
                 if number in found:
                     partition.backlog.extend(found[number])
@@ -192,7 +198,12 @@ class Session:
     def _report(self) -> None:
         if self._watch.silence > PATIENCE:
             raise KafkaFailure(f"no answer about {self._context.options.input} for {PATIENCE:.0f} s")
-        partitions = self._partitions.values()
+        partitions, now = self._partitions.values(), time.monotonic()
+        behind = any(p.position < self._watch.ends.get(p.number, 0) for p in partitions)
+        if not (behind and self._watch.connected) or self._member.rebalancing or self._fetched:
+            self._flowing_at = now
+        elif now - self._flowing_at > STUCK_SECONDS:
+            raise KafkaFailure(f"{self._context.options.input} has messages, but none came for {STUCK_SECONDS:.0f} s")
         if self._member.rebalancing:
             self._health.waiting_for = "joining the group"
         elif self._recovering or any(partition.replaying for partition in partitions):

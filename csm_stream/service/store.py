@@ -85,10 +85,10 @@ class Store:
             messages, position = reader.read(self._topic, self._partition, position)
             for message in messages:
                 if message.offset < offsets.stop and (key := self._keys.own(message.key)):
-                    if message.value is None:
-                        live.pop(key, None)
-                    else:
+                    if message.value is not None:
                         live[key] = message.offset
+                    elif reader.committed_only:  # Otherwise the deletion may have been aborted.
+                        live.pop(key, None)
             yield
         return live
 

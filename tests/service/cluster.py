@@ -1,19 +1,22 @@
 """Topics, messages and `csm-stream run` processes on a real broker, by kafka-python alone."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
 import uuid
+from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.protocol.consumer import OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
-from deploy.broker import free_port
+from deploy.broker import Broker, free_port
 
 PATIENCE = 240
 """Seconds; enough for the engine's first compilation on a loaded machine."""
@@ -108,9 +111,18 @@ class Cluster:
             for receipt in [producer.send(topic, value, key, *rest) for key, value, *rest in messages]:
                 receipt.get(PATIENCE)
 
+    def transact(self, topic, messages, commit):
+        with KafkaProducer(bootstrap_servers=self.brokers, transactional_id=uuid.uuid4().hex) as producer:
+            producer.init_transactions()
+            producer.begin_transaction()
+            for key, value in messages:
+                producer.send(topic, value, key)
+            producer.flush()
+            (producer.commit_transaction if commit else producer.abort_transaction)()
+
     def follow(self, topic, isolation="read_committed"):
         """Yield, for ever, the next messages from the topic's start and whether its present end is reached."""
-        config = {"isolation_level": isolation, "fetch_max_wait_ms": 50, "metrics_enabled": False}
+        config = {"isolation_level": isolation, "fetch_max_wait_ms": 50, "enable_auto_commit": False}
         with KafkaConsumer(bootstrap_servers=self.brokers, auto_offset_reset="earliest", **config) as consumer:
             partitions = [TopicPartition(topic, n) for n in range(self.partitions(topic))]
             consumer.assign(partitions)
@@ -145,7 +157,15 @@ class Cluster:
         return self
 
     def __exit__(self, *_):
-        for number, worker in enumerate(self.workers):
+        for worker in self.workers:
             worker.stop(signal.SIGKILL)
-            print(f"--- worker {number}\n{worker.log}")
         self.admin.close()
+
+
+@contextlib.contextmanager
+def local_cluster():
+    """For benchmarks: CSM_TEST_BROKERS, or a broker that goes with its data when the block ends."""
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csm-")))
+        brokers = os.environ.get("CSM_TEST_BROKERS") or stack.enter_context(Broker(folder / "kafka")).address
+        yield stack.enter_context(Cluster(brokers, folder))

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 import threading
 import time
 import zlib
@@ -10,6 +11,7 @@ from collections import Counter
 
 import numpy as np
 from kafka import KafkaProducer, TopicPartition
+from kafka.errors import RetriableError
 
 from csm_stream.cli.main import main
 from tests.service.cluster import QUICK_GROUP, wait_for
@@ -17,23 +19,28 @@ from tests.service.cluster import QUICK_GROUP, wait_for
 MODEL = ("--warmup", "40", "--window", "120", "--refit-every", "50")
 
 
-def readings(stream, count, channels=4):
-    """Correlated channels, with a clear spike in every 97th row."""
+def readings(stream, count, channels=4, spike_every=97):
+    """Correlated channels, with clear spikes in `c1`."""
     random = np.random.default_rng(zlib.crc32(stream.encode()))
     noise = random.normal(size=(count, channels + 1))
     values = noise[:, :1] + 0.5 * noise[:, 1:]
-    values[96::97, 1] += 40
+    values[spike_every - 1 :: spike_every, 1] += 40
     return [
         {"time": 1_700_000_000 + index, **{f"c{k}": value for k, value in enumerate(row)}}
         for index, row in enumerate(values.round(4).tolist())
     ]
 
 
-def interleaved(streams, count, channels=4):
+def interleaved(streams, count, **shape):
     """(stream, row) pairs, in which the streams take turns."""
     names = [f"pump-{number}" for number in range(streams)]
-    columns = [[(name, row) for row in readings(name, count, channels)] for name in names]
+    columns = [[(name, row) for row in readings(name, count, **shape)] for name in names]
     return [pair for turn in zip(*columns, strict=True) for pair in turn]
+
+
+def place_of(record):
+    """The number of the stream and the row's index, without parsing the whole record."""
+    return tuple(map(int, re.search(rb'"stream":"pump-(\d+)","index":(\d+)', record).groups()))
 
 
 def as_messages(rows):
@@ -93,12 +100,12 @@ class Pipeline:
         thread.join()
         self.sent += rows
 
-    def feed_until(self, rows, condition):
+    def feed_until(self, rows, condition, each=6):
         """Send the rows that follow those sent so far, a few at a time, until the condition holds."""
         with KafkaProducer(bootstrap_servers=self.cluster.brokers, metrics_enabled=False) as producer:
 
             def feed():
-                more = rows[len(self.sent) :][:6]
+                more = rows[len(self.sent) :][:each]
                 for key, value in as_messages(more):
                     producer.send(self.input, value, key)
                 self.sent += more
@@ -107,14 +114,16 @@ class Pipeline:
             wait_for(feed)
 
     def commits(self):
-        return self.cluster.admin.list_group_offsets(self.group)[self.group]
+        try:
+            return self.cluster.admin.list_group_offsets(self.group)[self.group]
+        except RetriableError:  # A new broker has no coordinator yet.
+            return {}
 
     def drain(self, worker):
         """Wait until the group has committed the whole input."""
         partitions = [TopicPartition(self.input, number) for number in range(self.cluster.partitions(self.input))]
         ends = {name: found.offset for name, found in self.cluster.ends(partitions).items()}
-        committed = lambda: {name: commit.offset for name, commit in self.commits().items()}  # noqa: E731
-        worker.wait_for(lambda: committed() == ends, "the whole input to be committed")
+        worker.wait_for(lambda: {name: at.offset for name, at in self.commits().items()} == ends, "the last commit")
         return worker
 
     def records(self):

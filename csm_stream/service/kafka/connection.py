@@ -182,8 +182,8 @@ class Connection:
             cause = _client_log.cause or ("no answer" if isinstance(error, errors.KafkaTimeoutError) else str(error))
             if code := re.fullmatch(r"(\d+) E[A-Z]+", cause):
                 cause = os.strerror(int(code[1])).lower()
-            if "disconnected" in cause or "reset" in cause:
-                cause += "; check that the TLS and SASL options suit this port"
+            if any(sign in cause for sign in ("disconnected", "reset", "no answer")):
+                cause += "; check the address, and that the TLS and SASL options suit it"
             raise KafkaFailure(f"cannot connect to Kafka at {','.join(self.options.brokers)}: {cause}") from error
         return client
 

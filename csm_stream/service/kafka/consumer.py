@@ -151,6 +151,7 @@ class Reader:
 
     def __init__(self, connection: Connection, committed_only: bool) -> None:
         self._connection = connection
+        self.committed_only = committed_only
         self._at: tuple[Any, int] | None = None
         fixed = {
             "group_instance_id": None,

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
+from kafka.errors import KafkaTimeoutError
 from kafka.partitioner import murmur2
 
 from csm_stream.service.kafka.connection import Connection, attempt, close_quietly
@@ -81,12 +82,16 @@ class Producer:
             self._call("deliver messages", self._flush)
 
     def _flush(self) -> None:
-        # The client's own flush also returns when messages have expired.
-        self._client.flush()
-        for receipt in self._unacknowledged:
-            if not receipt.succeeded():
-                receipt.get()
-        self._unacknowledged, self._bytes = [], 0
+        # The client's own flush says nothing of failed messages, and after one it may wait for others that
+        # will never be sent.
+        while self._unacknowledged:
+            with suppress(KafkaTimeoutError):
+                self._client.flush(0.5)
+            self._unacknowledged = [receipt for receipt in self._unacknowledged if not receipt.succeeded()]
+            for receipt in self._unacknowledged:
+                if receipt.failed():
+                    raise receipt.exception
+        self._bytes = 0
 
     @staticmethod
     def offset_of(receipt: Any) -> int:

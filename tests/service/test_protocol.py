@@ -1,0 +1,162 @@
+"""The real loop on a toy Kafka: many more orders of crashes, pauses and compactions than a broker has time for."""
+
+import json
+import random
+from contextlib import ExitStack, suppress
+
+import pytest
+
+from csm_stream.formats.options import InputOptions, RecordOptions
+from csm_stream.formats.stream import Stream
+from csm_stream.monitor.options import Options
+from csm_stream.service.context import Context
+from csm_stream.service.health import Health
+from csm_stream.service.kafka.connection import KafkaFailure
+from csm_stream.service.metrics import Metrics
+from csm_stream.service.options import ServiceOptions
+from csm_stream.service.session import Session
+from tests.service.pipeline import as_messages, interleaved
+from tests.service.toy_kafka import ToyKafka
+
+
+class Service:
+    def __init__(self, monkeypatch, seed=0, **options):
+        self.kafka = ToyKafka(random.Random(seed), monkeypatch)
+        self.options = ServiceOptions(input="in", output="out", dead_letters="dead", state_topic="state", **options)
+        self.metrics = Metrics(100, 100)
+
+    def send(self, messages):
+        for key, value in messages:
+            self.kafka.append("in", key, value)
+
+    def work(self, turns=None):
+        """One worker, for some turns or else until all is committed and it has stopped in good order."""
+        health, monitor = Health(60), Options(warmup=20, window=24, refit_every=20)
+        context = Context(self.options, monitor, InputOptions(), RecordOptions(), self.metrics, health)
+        with ExitStack() as resources:
+            session = Session(context, None, resources)
+            for _ in range(turns or 10_000):
+                session.turn()
+                if not turns and not health.waiting_for and self.kafka.commit.offset == self.kafka.ends["in"]:
+                    health.stop()
+                    return session.run()
+            assert turns, "the worker did not get through its input"
+
+    def written(self, topic):
+        return [(message.key, message.value, *message.headers) for message in self.kafka.visible(topic)]
+
+    def indexes(self, stream):
+        return [json.loads(value)["index"] for key, value in self.written("out") if key == stream]
+
+    def losses(self, cause):
+        return self.metrics.registry.get_sample_value("csm_state_losses_total", {"cause": cause})
+
+
+@pytest.mark.parametrize("once", [False, True], ids=["at_least_once", "exactly_once"])
+@pytest.mark.parametrize("seed", range(15))
+def test_no_order_of_failures_changes_a_record_or_loses_state(monkeypatch, seed, once):
+    chance = random.Random(seed)
+    messages = as_messages(interleaved(streams=4, count=70, channels=2, spike_every=31))
+    for odd in [(b"pump-1", None), (b"pump-2", b"{"), (b"pump-3", None), (b"rare", b'{"x": 1}')]:
+        messages.insert(chance.randrange(len(messages)), odd)
+    calm = Service(monkeypatch, tombstones="forget")
+    calm.send(messages)
+    calm.work()
+
+    sizes = {"checkpoint_rows": chance.choice([2, 10]), "streams_in_memory": chance.choice([3, 9])}
+    rough = Service(monkeypatch, seed, tombstones="forget", exactly_once=once, **sizes)
+    kafka, depth = rough.kafka, 0
+
+    def trouble():
+        nonlocal depth
+        draw = chance.random()
+        if draw < 0.005:
+            raise KafkaFailure("crash")
+        if draw < 0.015 and depth < 2:
+            # The worker is paused here, while another takes over and works for a while.
+            depth += 1
+            with suppress(KafkaFailure):
+                rough.work(turns=chance.randint(1, 8))
+            depth -= 1
+        if draw < 0.03:
+            kafka.compact()
+
+    kafka.before_request = trouble
+    for start in range(0, len(messages), 25):
+        rough.send(messages[start : start + 25])
+        with suppress(KafkaFailure):
+            rough.work(turns=chance.randint(2, 12))
+        if not once and chance.random() < 0.15:
+            kafka.commit = None
+    kafka.before_request = lambda: None
+    rough.work()
+
+    for topic in ("out", "dead"):
+        written = rough.written(topic)
+        assert sorted(written if once else set(written)) == sorted(calm.written(topic))
+    assert rough.losses("damaged") == 0
+    kafka.compact()
+    assert sorted(blob[:1] for blob in {m.key.split(b"/")[1] for m in kafka.logs["state"]}) == [b"m"] + [b"s"] * 5
+
+
+def test_a_stream_that_fails_starts_afresh_and_the_others_go_on(monkeypatch):
+    feed = Stream.feed
+
+    def fragile(self, readings):
+        if any(666 in reading.values for reading in readings):
+            raise ZeroDivisionError
+        return feed(self, readings)
+
+    monkeypatch.setattr(Stream, "feed", fragile)
+    service, messages = Service(monkeypatch), as_messages(interleaved(streams=2, count=60))
+    for part in (messages[:80], [(b"pump-0", b'{"c0": 666}')], messages[80:]):
+        service.send(part)
+        service.work()
+    assert service.indexes(b"pump-0") == [*range(40), *range(20)]
+    assert service.indexes(b"pump-1") == list(range(60))
+    [(key, _, reason, *_)] = service.written("dead")
+    assert (key, reason, service.losses("stream_failed")) == (b"pump-0", ("csm.reason", b"stream_failed"), 1)
+
+
+def test_a_damaged_snapshot_costs_only_its_own_stream(monkeypatch):
+    service, messages = Service(monkeypatch), as_messages(interleaved(streams=2, count=40))
+    service.send(messages[:60])
+    service.work()
+    service.kafka.compact()
+    chunk = next(message for message in service.kafka.logs["state"] if b"/s" in message.key)
+    chunk.value = chunk.value[:-20] + bytes(20)
+    service.send(messages[60:])
+    service.work()
+    assert sorted(service.indexes(name)[-1] for name in (b"pump-0", b"pump-1")) == [9, 39]
+    assert service.losses("damaged") == 1
+
+
+def test_streams_go_on_in_an_input_topic_that_was_made_anew(monkeypatch):
+    service, messages = Service(monkeypatch), as_messages(interleaved(streams=1, count=90))
+    service.send(messages[:30])
+    service.work()
+    service.kafka.logs["in"], service.kafka.ends["in"], service.kafka.commit = [], 0, None
+    service.kafka.input_id = "second"
+    service.send(messages[30:])
+    service.work()
+    assert service.indexes(b"pump-0") == list(range(90))
+    assert service.losses("retention") == 1
+
+
+@pytest.mark.parametrize(("rule", "indexes"), [("ignore", [0, 1, 2]), ("forget", [0, 1, 0])])
+def test_tombstones(monkeypatch, rule, indexes):
+    service, row = Service(monkeypatch, tombstones=rule), (b"a", b'{"x": 1}')
+    service.send([row, row, (b"a", None), (b"never seen", None), row])
+    service.work()
+    assert (service.indexes(b"a"), service.written("dead")) == (indexes, [])
+
+
+def test_keys_name_streams_and_odd_times_are_scored_in_arrival_order(monkeypatch):
+    service = Service(monkeypatch)
+    service.send([(key, b'{"x": 1}') for key in (None, b"", "Kühler".encode(), b"\x00\x00\x00\x07", b"\xff")])
+    service.send([(b"t", b'{"time": %d, "x": 1}' % (1_700_000_000 + second)) for second in (5, 5, 3, 6)])
+    service.work()
+    names = [key.decode() for key, _ in service.written("out")]
+    assert names == ["default", "default", "Kühler", "0x00000007", "0xff", "t", "t", "t", "t"]
+    for event in ("repeated_time", "out_of_order"):
+        assert service.metrics.registry.get_sample_value("csm_input_events_total", {"event": event}) == 1
