@@ -20,7 +20,7 @@ COMMANDS = ("demo", "score", "run", "fit", "simulate")
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
         from importlib.metadata import version
 
         print(f"csm-stream {version('csm-stream')}")

@@ -104,6 +104,9 @@ def score_file(
         if late := getattr(writer, "left_out", None):
             replay.notes.say(f"channels that came after the CSV header are not in it; use -o or jsonl: {listed(late)}")
     if page and report:
+        for name, stream in replay.streams.items():
+            if stream.monitor and hasattr(stream.monitor, "dependencies"):
+                page.set_graph(name, stream.monitor.dependencies())
         page.write(report)
     progress.sum_up([name for name in (output, report) if name and name != "-"])
     if evaluation:

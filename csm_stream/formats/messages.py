@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +10,11 @@ from typing import Any
 
 import orjson
 
-from csm_stream.formats import influx
 from csm_stream.formats.nesting import Flat, flat_rows
 from csm_stream.formats.numbers import Numbers, is_true
 from csm_stream.formats.options import InputOptions
+from csm_stream.formats.parsing import is_influx, parse_loosely
 from csm_stream.formats.readings import (
-    MAX_DEPTH,
     MAX_MESSAGE_BYTES,
     MAX_ROWS_IN_MESSAGE,
     MessageError,
@@ -43,8 +41,6 @@ __all__ = ["Decoder", "MessageError", "Reading"]
 _CACHED_CHARACTERS = 2_000_000
 _MAX_CELLS = 2_000_000
 _new = tuple.__new__  # Half the cost of a named tuple's own constructor.
-LOOSE_JSON = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 21 else float(digits), strict=False)
-"""Takes NaN and Infinity, and gives no integer that is too large for a float."""
 
 
 @dataclass(slots=True)
@@ -120,7 +116,7 @@ class Decoder:
             return None
         plan = self._plan(row)
         reading = next(iter(self._read(plan, row.fields, row.stream)), Reading(None, None, (), ()))
-        is_json = not isinstance(data, bytes) or _is_json(_as_text(data))
+        is_json = not isinstance(data, bytes) or not is_influx(data)
         form = "JSON" if is_json else "Influx line protocol"
         return Understanding(
             form + (f", readings at {listed([row.prefix[:-1]])}" if row.prefix and form == "JSON" else ""),
@@ -267,46 +263,3 @@ def _time_of(keys: list[str], fields: dict[str, Any]) -> object:
     if len(keys) == 1 or not isinstance(last, str) or ":" not in last[:3]:
         return last
     return f"{fields[keys[0]]} {last}"
-
-
-def _as_text(data: bytes) -> str:
-    try:
-        text = data.decode(json.detect_encoding(data) if data[:1] else "utf-8").strip()
-    except UnicodeDecodeError:
-        hint = "; Avro and Protobuf are not read" if data[:1] == b"\0" else ""
-        raise MessageError("malformed", f"the message is not text in UTF-8{hint}") from None
-    if not text:
-        raise MessageError("malformed", "the message is empty")
-    return text
-
-
-def _is_json(text: str) -> bool:
-    return text[0] in '{["' or not (" " in text or "=" in text)
-
-
-def parse_loosely(data: bytes) -> list[Any]:
-    """Documents that a strict parser refuses: several in a row, with NaN or a byte-order mark, or Influx lines."""
-    text = _as_text(data)
-    if not _is_json(text):
-        lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
-        return [influx.parse_line(line) for line in lines[: MAX_ROWS_IN_MESSAGE + 1]]
-    documents: list[Any] = []
-    position = 0
-    try:
-        while position < len(text) and len(documents) <= MAX_ROWS_IN_MESSAGE:
-            document, position = LOOSE_JSON.raw_decode(text, position)
-            if not isinstance(document, dict | list) and (documents or position < len(text)):
-                raise ValueError("expected an object or an array")
-            documents.append(document)
-            while position < len(text) and text[position] in " \t\r\n,":
-                position += 1
-    except RecursionError:
-        raise MessageError("too_deep", f"the message is nested more than {MAX_DEPTH} deep") from None
-    except ValueError as error:
-        cause = (
-            f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
-            if isinstance(error, json.JSONDecodeError)
-            else error
-        )
-        raise MessageError("malformed", f"not JSON ({cause}): {quoted(text[:100])}") from None
-    return documents

@@ -74,6 +74,8 @@ LAYOUTS = {
     "date and hour in digits": table("MESS_DATUM;a;b;eor\n", "{t:%Y%m%d%H};  {a};  {b};eor"),
     "time under any name": table("when,a,b\n", '"{t:%a, %d %b %Y %T} +0000",{a},{b}'),
     "two times": table("time,a,b,received\n", "{epoch}000,{a},{b},2025-01-01 00:00:00"),
+    "elapsed seconds": table("Date and Time,Seconds,a,b\n", "{t},{i}000.0,{a},{b}"),
+    "sonde": table("Date (MM/DD/YYYY),Time (Fract. Sec),Time (HH:mm:ss),a,b\n", "{t:%m/%d/%Y},0,{t:%T},{a},{b}"),
     "year first": table("Date,Time,a,b\n", "{t:%y/%m/%d,%T},{a},{b}"),
     "newest first": "time,a,b\n" + "".join(reversed(CLEAN.splitlines(keepends=True)[1:])),
 }
@@ -264,6 +266,10 @@ def test_the_hour_that_comes_twice_in_autumn(tmp_path, minutes):
     times = [datetime(2024, 10, 26, 20) + timedelta(minutes=minutes * i) for i in range(60)]
     local = [t + timedelta(hours=2 if t < datetime(2024, 10, 27, 1) else 1) for t in times]
     assert read(tmp_path, "time,a\n" + "".join(f"{t},0.5\n" for t in local), timezone="Europe/Berlin").times == times
+
+
+def test_the_order_of_day_and_month_in_the_heading(tmp_path):
+    assert read(tmp_path, "Date (dd/mm/yyyy),a\n01/02/2024,0.5\n").times == [datetime(2024, 2, 1)]
 
 
 def test_a_zone_in_the_heading(tmp_path):

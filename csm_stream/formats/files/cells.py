@@ -60,11 +60,22 @@ def split_rows(runs: Iterable[list[str]], delimiter: str) -> Iterator[list[Row]]
             yield [(number, [a or b for a, b in _SPACED.findall(line)]) for number, line in numbered]
         elif not waiting and '"' not in "".join(lines):
             yield [(number, line.split(delimiter)) for number, line in numbered]
+        elif not waiting and (rows := _row_a_line(lines, delimiter)):
+            yield list(enumerate(rows, count - len(lines) + 1))
         else:
             waiting.extend(numbered)
             yield list(_quoted_rows(waiting, delimiter, final=False))
     if waiting:
         yield list(_quoted_rows(waiting, delimiter, final=True))
+
+
+def _row_a_line(lines: list[str], delimiter: str) -> list[list[str]] | None:
+    """The quick way with quotes, if each of them closes on its own line."""
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+    return rows if len(rows) == len(lines) else None
 
 
 def _quoted_rows(waiting: deque[tuple[int, str]], delimiter: str, final: bool) -> Iterator[Row]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 from csm_stream.formats.files.cells import Kind, kind_of
@@ -17,17 +19,20 @@ from csm_stream.formats.roles import is_identifier
 SAMPLE = 2000
 """Rows that the survey of a column always sees. It goes on from there only while a question is open."""
 _FEW = 20
+_THOUSANDS_OR_FRACTION = re.compile(r"^ *([-+]?[1-9]\d{0,2}\.\d{3}) *$", re.MULTILINE)
+_GAPS = dict.fromkeys(("", " ", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-", "?"), "nan")
 _COUNTER_NAME = re.compile(
     r"n[or]?\.?|n°|idx|index|(?:line|sample|scan|obs)[ _.]?(?:no|nr|number|#)?\.?", re.IGNORECASE
 )
 
 
 def plain_numbers(cells: Sequence[str]) -> list[float] | None:
-    """The cells' values if Python reads every one as it stands, which is the usual and quick case."""
-    try:
-        return None if "_" in "".join(cells) else list(map(float, cells))
-    except ValueError:
-        return None
+    """The cells' values if each is a gap or a number as Python writes it, which is the usual and quick case."""
+    if "_" not in "".join(cells):
+        for spelled in (cells, map(_GAPS.get, cells, cells)):
+            with suppress(ValueError):
+                return list(map(float, spelled))
+    return None
 
 
 class Column:
@@ -46,16 +51,17 @@ class Column:
 
     def add(self, cells: Sequence[str]) -> None:
         self.sample += [cell.strip() for cell in cells[: SAMPLE - len(self.sample)]]
-        if self.marks["point"] > _FEW and plain_numbers(cells) is not None:
-            self.kinds[Kind.NUMBER] += len(cells)
+        if (values := plain_numbers(cells)) is None:
+            for start in range(0, len(cells), 100):
+                self._add_slowly(cells[start : start + 100])
             return
-        for start in range(0, len(cells), 50):
-            self._add_slowly(cells[start : start + 50])
+        self.kinds[Kind.NUMBER] += len(values) - sum(map(math.isnan, values))
+        text = "\n".join(cells)
+        doubtful = _THOUSANDS_OR_FRACTION.findall(text)
+        self.marks += Counter(point=text.count(".") - len(doubtful))
+        self.doubtful = self.doubtful or next(iter(doubtful), None)
 
     def _add_slowly(self, cells: Sequence[str]) -> None:
-        if (self.marks["point"] > _FEW or "." not in "".join(cells)) and plain_numbers(cells) is not None:
-            self.kinds[Kind.NUMBER] += len(cells)
-            return
         if self.kinds[Kind.TIME] > 5 * _FEW and self.holds is Kind.TIME:
             self.dates.add(cells)
             return
@@ -109,13 +115,17 @@ class Column:
             return False
         return self.kinds[Kind.NUMBER] < 2 or (self.doubtful is not None and not self.marks.total())
 
+    def values(self) -> list[float]:
+        """The finite numbers of the sample, roughly: the decimal mark may not be settled yet."""
+        mark = "comma" if self.marks["comma"] > self.marks["point"] else "point"
+        read = plain_numbers(self.sample) or [parse_number(cell, mark) for cell in self.sample]
+        return [value for value in read if value is not None and abs(value) < 1e30]
+
     def is_counter(self, first: bool, row_names: bool) -> bool:
-        """Whole numbers that move by one, or one way under a name that suggests it; or a first column's even steps."""
-        cells = [cell for cell in self.sample if cell]
-        numbers = plain_numbers(cells)
-        if numbers is None:
-            numbers = [value for cell in cells if (value := parse_number(cell, "point")) is not None]
-        if first and len(numbers) > _FEW and len({f"{b - a:.4g}" for a, b in pairwise(numbers)} - {"0"}) == 1:
+        """Whole numbers that move by one, or one way under a name that suggests it; or even steps of elapsed time."""
+        numbers = self.values()
+        ramp = first or re.match(r"elapsed|sec(?:ond)?s?\b|minutes|millis", self.name, re.IGNORECASE)
+        if ramp and len(numbers) > _FEW and len({f"{b - a:.4g}" for a, b in pairwise(numbers)} - {"0"}) == 1:
             return len(set(numbers)) == len(numbers)
         if not numbers or not all(number.is_integer() for number in numbers):
             return False

@@ -13,7 +13,8 @@ from csm_stream.formats.files.header import NoRows
 from csm_stream.formats.files.notes import Chunk, Notes
 from csm_stream.formats.files.opening import InputError
 from csm_stream.formats.files.text import Text
-from csm_stream.formats.messages import LOOSE_JSON, Decoder, parse_loosely
+from csm_stream.formats.messages import Decoder
+from csm_stream.formats.parsing import LOOSE_JSON, parse_loosely
 from csm_stream.formats.readings import MessageError, Reading
 from csm_stream.formats.roles import Choices, Understanding
 from csm_stream.formats.times import AmbiguousDate

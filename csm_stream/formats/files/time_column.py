@@ -10,10 +10,9 @@ from itertools import pairwise
 from csm_stream.formats.files.cells import Kind
 from csm_stream.formats.files.columns import Column
 from csm_stream.formats.files.opening import InputError
-from csm_stream.formats.numbers import parse_number
 from csm_stream.formats.readings import quoted
 from csm_stream.formats.roles import Choices, time_rank
-from csm_stream.formats.times import CLOCK, Times, epoch_unit, is_compact, zone_in_heading
+from csm_stream.formats.times import CLOCK, ORDERS, Times, epoch_unit, is_compact, zone_in_heading
 
 _HOUR = ("hour", "hh")
 _CALENDAR = (
@@ -69,7 +68,7 @@ def find_time(columns: list[Column], free: list[int], choices: Choices) -> list[
     free = [i for i in free if not choices.insists_on(columns[i].name)]
     found = [i for i in free if holds_times(columns[i], i)]
     found.sort(key=lambda i: (time_rank(columns[i].name) is None, time_rank(columns[i].name) or 0, i))
-    clocks = [i for i in free if _is_clock(columns[i])]
+    clocks = sorted((i for i in free if _is_clock(columns[i])), key=lambda i: ":" not in "".join(_filled(columns[i])))
     days = [i for i in found if i not in clocks and _is_day(columns[i])]
     whole = [i for i in found if i not in clocks and i not in days and not _is_elapsed(columns[i])]
     if whole and (time_rank(columns[whole[0]].name) is not None or not days):
@@ -91,7 +90,9 @@ def holds_times(column: Column, place: int) -> bool:
     if column.holds is not Kind.NUMBER:
         # Under a usual name, text with digits is a time in a form that must be asked about, not dropped.
         return usual and column.holds is Kind.WORD and any(re.search(r"\d\D+\d", cell) for cell in column.sample[:20])
-    values = _values(column)
+    if not usual and not any(len(cell) >= 8 and cell[:8].isdigit() for cell in column.sample[:20]):
+        return False
+    values = column.values()
     steps = [b - a for a, b in pairwise(values)]
     ordered = max(sum(step >= 0 for step in steps), sum(step <= 0 for step in steps)) >= 0.9 * len(steps)
     dated = bool(values) and all(_is_date(value) for value in values[:50])
@@ -103,23 +104,18 @@ def holds_times(column: Column, place: int) -> bool:
     return spelled or bool(_LOOSE_NAME.search(column.name)) or (column.unnamed and (not place or values[0] > 1e12))
 
 
-def _values(column: Column) -> list[float]:
-    read = (parse_number(cell, "comma" if column.marks["comma"] else "point") for cell in column.sample[:500])
-    return [value for value in read if value is not None and abs(value) < 1e30]
-
-
 def _is_date(value: float) -> bool:
     seconds = value / {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[epoch_unit(value)]
     return 3e8 < seconds < 4.2e9 or is_compact(f"{value:.0f}")
 
 
 def _is_elapsed(column: Column) -> bool:
-    return column.holds is Kind.NUMBER and not all(map(_is_date, _values(column)[:50])) and not _is_serial(column)
+    return column.holds is Kind.NUMBER and not all(map(_is_date, column.values()[:50])) and not _is_serial(column)
 
 
 def _is_serial(column: Column) -> bool:
     """Whether the numbers could be a spreadsheet's days, from 1954 to 2064."""
-    return column.holds is Kind.NUMBER and all(20_000 < value < 60_000 for value in _values(column))
+    return column.holds is Kind.NUMBER and all(20_000 < value < 60_000 for value in column.values())
 
 
 def _filled(column: Column) -> list[str]:
@@ -134,8 +130,8 @@ def _is_day(column: Column) -> bool:
 
 
 def _is_clock(column: Column) -> bool:
-    cells = _filled(column)
     by_name = time_rank(column.name) is not None or column.name.lower() in _HOUR
+    cells = _filled(column) if by_name or column.holds is not Kind.NUMBER else []
     if re.search("dat", column.name, re.IGNORECASE) and not all(":" in cell[:3] for cell in cells):
         return False
     good = sum(
@@ -154,7 +150,7 @@ def describe_time(columns: list[Column], places: list[int], choices: Choices) ->
     elif form is None and len(places) == 1 and first.holds is Kind.NUMBER:
         form, how = _numeric_form(first)
     elif form is None:
-        form = first.dates.decide(clock_beside=len(places) == 2)
+        form = _stated_order(first.name) or first.dates.decide(clock_beside=len(places) == 2)
     zone = zone_in_heading(" ".join(columns[place].name for place in places), choices.monitor.timezone)
     details = [how or form, f"in {zone or choices.monitor.timezone} unless it names a zone"]
     if first.holds is Kind.NUMBER and len(places) == 1 and how and "since" in how:
@@ -173,8 +169,14 @@ def describe_time(columns: list[Column], places: list[int], choices: Choices) ->
     )
 
 
+def _stated_order(heading: str) -> str | None:
+    """From a heading such as `Date (MM/DD/YYYY)`."""
+    found = re.search(r"\b(?:(dd?\Wmm?\Wyy)|(mm?\Wdd?\Wyy)|(yy\Wmm\Wdd))", heading, re.IGNORECASE)
+    return ORDERS[found.lastindex - 1] if found and found.lastindex else None
+
+
 def _numeric_form(column: Column) -> tuple[str | None, str]:
-    values = _values(column)
+    values = column.values()
     if values and all(is_compact(f"{value:.0f}") for value in values):
         return "%Y%m%d%H" if 1e9 <= values[0] < 1e10 else None, "year, month and day in digits"
     if values and _is_date(values[0]):
