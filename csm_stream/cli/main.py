@@ -10,6 +10,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -45,10 +46,27 @@ def build_parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         if module.SETTINGS:
             add_settings(command, module.SETTINGS)
-        command.set_defaults(command=module.run)
+        command.set_defaults(command=module.run, compiles=name != "simulate")
         known += module.SETTINGS
     parser.set_defaults(known_settings=known)
     return parser
+
+
+@cache
+def _announce_compiling() -> None:
+    import logging
+
+    from csm_stream.model.compiling import on_compile
+
+    def announce() -> None:
+        notice = "compiling for this machine, which takes a minute or so, and only the first time"
+        if (log := logging.getLogger("csm_stream")).hasHandlers():  # The service's log may be JSON.
+            log.info(notice)
+        else:
+            wipe = "\r\x1b[K" if sys.stderr.isatty() else ""  # A progress bar may be on the line.
+            print(f"{wipe}csm-stream: {notice}", file=sys.stderr, flush=True)
+
+    on_compile(announce)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,6 +74,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if hasattr(arguments, "config"):
             arguments.config = read_file(arguments.config, arguments.known_settings)
+        if arguments.compiles:
+            _announce_compiling()
         status = int(arguments.command(arguments))
         sys.stdout.flush()
         return status

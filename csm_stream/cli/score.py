@@ -105,9 +105,10 @@ def score_file(
             replay.notes.say(f"channels that came after the CSV header are not in it; use -o or jsonl: {listed(late)}")
     if page and report:
         for name, stream in replay.streams.items():
-            if stream.monitor and hasattr(stream.monitor, "dependencies"):
+            if stream.monitor:
                 page.set_graph(name, stream.monitor.dependencies())
-        page.write(report)
+        with stop_on_sigterm():
+            page.write(report)
     progress.sum_up([name for name in (output, report) if name and name != "-"])
     if evaluation:
         print(*evaluation.lines(), sep="\n", file=sys.stderr)

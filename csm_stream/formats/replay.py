@@ -85,7 +85,7 @@ class Replay:
         options = self._choices.monitor
         monitors = {name: stream.monitor for name, stream in self.streams.items() if stream.monitor}
         if not monitors:
-            raise InputError("the input has no number to score")
+            raise InputError(f"no row could be scored; {self.notes.first_cause or 'there is no number'}")
         counts: Counter[str] = sum((stream.counts for stream in self.streams.values()), Counter())
         for event, (noun, what) in _EVENTS.items():
             if counts[event]:

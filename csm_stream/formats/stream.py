@@ -18,9 +18,10 @@ from csm_stream.formats.intervals import Intervals
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import MessageError, Reading, check_width, natural_order
 from csm_stream.monitor.monitor import Monitor
-from csm_stream.monitor.options import ALERT_OPTIONS, Options
+from csm_stream.monitor.options import ALERT_OPTIONS, MAX_COVARIATES, Options
 from csm_stream.monitor.scores import Scores
 from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
+from csm_stream.settings import matches
 
 COUNTS = ("repeated_time", "out_of_order", "replaced", "clock_reset", "stray_word")
 _NO_TIME = np.iinfo(np.int64).min
@@ -122,6 +123,9 @@ class Stream:
             return []
         new = [n for n, v in zip(reading.names, reading.values, strict=True) if v == v and n not in self._admitted]
         check_width(len(self._admitted) + len(new))
+        patterns = self._options.covariates
+        if new and patterns and sum(matches(name, patterns) for name in (*self._admitted, *new)) > MAX_COVARIATES:
+            raise MessageError("too_many_channels", f"more than {MAX_COVARIATES} columns match --covariates")
         if not new and not self._admitted:
             raise MessageError("no_values", "the stream has had no number yet")
         return new

@@ -38,9 +38,9 @@ def score(tmp_path, monkeypatch, capfd):
 def start(score):
     started = []
 
-    def run(*arguments, **files):
+    def run(*arguments, **settings):
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        started.append(subprocess.Popen([*COMMAND, *arguments], bufsize=0, **pipes | files))
+        started.append(subprocess.Popen([*COMMAND, *arguments], bufsize=0, **pipes | settings))
         return started[-1]
 
     yield run
@@ -217,6 +217,16 @@ def test_a_terminal_gets_a_bar_a_table_and_a_summary(start):
     for part in (b"% |", b"observed", b"spike", b"500 rows of 3 channels in "):
         assert part in shown
     assert b'"version"' not in shown
+
+
+def test_a_first_run_says_that_it_is_compiling(start, tmp_path):
+    process = start("plant.csv", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+    assert any(b"compiling" in line for line in process.stderr)
+
+
+def test_a_later_run_does_not(score, start):
+    score("plant.csv")
+    assert b"compiling" not in start("plant.csv").communicate(timeout=PATIENCE)[1]
 
 
 def test_help_loads_nothing_heavy():

@@ -105,6 +105,15 @@ def test_a_refused_reading_leaves_no_trace():
     assert stream.snapshot() == clean.snapshot()
 
 
+def test_a_reading_with_too_many_covariates_is_refused():
+    stream = Stream("s", WIDE, Options(covariates="c*"))
+    batch = stream.feed([reading(0, a=1), reading(1, **{f"c{i}": 1 for i in range(33)}), reading(2, a=1, c0=2)])
+    assert ([(i, error.reason) for i, error in batch.refused], batch.covariates) == (
+        [(1, "too_many_channels")],
+        ("c0",),
+    )
+
+
 def test_the_rules_of_an_interval():
     stream = Stream("s", LONG, MONITOR)
     batch = stream.feed(

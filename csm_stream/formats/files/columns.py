@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import pairwise
 
@@ -118,7 +118,7 @@ class Column:
     def values(self) -> list[float]:
         """The finite numbers of the sample, roughly: the decimal mark may not be settled yet."""
         mark = "comma" if self.marks["comma"] > self.marks["point"] else "point"
-        read = plain_numbers(self.sample) or [parse_number(cell, mark) for cell in self.sample]
+        read: Iterable[float | None] = plain_numbers(self.sample) or (parse_number(cell, mark) for cell in self.sample)
         return [value for value in read if value is not None and abs(value) < 1e30]
 
     def is_counter(self, first: bool, row_names: bool) -> bool:

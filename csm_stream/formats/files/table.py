@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 
-from csm_stream.formats.files.cells import Row
+from csm_stream.formats.files.cells import Kind, Row, kind_of
 from csm_stream.formats.files.columns import Column, plain_numbers
 from csm_stream.formats.files.grids import Grid
 from csm_stream.formats.files.header import is_comment
@@ -81,7 +81,7 @@ class Table:
 
     def _is_data(self, cells: list[str]) -> bool:
         """Whether a line that starts like a comment is a row whose first cell is a name, such as `#A pump`."""
-        return len(cells) == len(self._names) > 1 and cells[0][1:2].isalpha() and plain_numbers(cells[-1:]) is not None
+        return len(cells) == len(self._names) > 1 and cells[0][1:2].isalpha() and kind_of(cells[-1]) is Kind.NUMBER
 
     def _repeats_header(self, line: int, cells: list[str]) -> bool:
         filled = [cell.strip() for cell in cells if cell.strip()]
