@@ -26,7 +26,7 @@ dashboards: .venv/dev
 	$(BIN)/python -m deploy.grafana
 
 picture: .venv/dev
-	$(BIN)/python docs/images/picture.py
+	$(BIN)/python -m docs.images.picture
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -10,7 +10,7 @@ from itertools import zip_longest
 import numpy as np
 
 from csm_stream.monitor.scores import Scores
-from csm_stream.report.trace import FLAGGED, Cells, milliseconds
+from csm_stream.report.trace import CONTEXT, FLAGGED, Cells, milliseconds
 
 KEPT = 2500
 """Of each kind, over all streams."""
@@ -89,9 +89,11 @@ class Incidents:
         """Largest first."""
         return sorted(self._kept[stream].values(), key=lambda incident: incident.size, reverse=True)
 
-    def openings(self, stream: str) -> list[int]:
-        """The rows at which incidents opened: the largest of each kind, then the second largest, and so on."""
+    def landmarks(self, stream: str) -> list[int]:
+        """The rows at which incidents opened, and long ones closed: the largest of each kind first."""
         by_kind = defaultdict(list)
         for incident in self.of(stream):
             by_kind[incident.kind].append(incident.row)
+            if incident.length and incident.length > CONTEXT / 2:
+                by_kind[incident.kind].append(incident.row + incident.length)
         return [row for rank in zip_longest(*by_kind.values()) for row in rank if row is not None]

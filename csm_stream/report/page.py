@@ -82,13 +82,13 @@ class Report:
         for first in range(0, len(cells.times), limit):
             stream.trace.add(start + first, Cells(*(array[first : first + limit] for array in cells)))
             if stream.trace.waiting >= limit:
-                stream.trace.merge(limit, self._incidents.openings(name))
+                stream.trace.merge(limit, self._incidents.landmarks(name))
         if self._charted >= 2 * self._shared_among:
             # Streams that have ended would otherwise keep the larger share that they had.
             self._shared_among = self._charted
             for other, earlier in self._streams.items():
                 if earlier.trace:
-                    earlier.trace.merge(limit, self._incidents.openings(other))
+                    earlier.trace.merge(limit, self._incidents.landmarks(other))
 
     def _described(self, name: str, stream: _Stream) -> dict[str, Any]:
         described = {
@@ -100,8 +100,8 @@ class Report:
             "graph": stream.graph,
         }
         if trace := stream.trace:
-            trace.merge(self._limit, self._incidents.openings(name), final=True)
-            described |= {"ordered": trace.ordered, "width": trace.width, "arrays": packed(trace)}
+            trace.merge(self._limit, self._incidents.landmarks(name), final=True)
+            described |= {"ordered": trace.ordered, "arrays": packed(trace)}
         return described
 
 

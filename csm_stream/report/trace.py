@@ -17,7 +17,7 @@ BAND = 3.0
 """Half the width of the expected band, in standard deviations."""
 FLAGGED = 0.5
 CONTEXT = 60
-"""Rows that stay unmerged on each side of an incident's opening."""
+"""Rows that stay unmerged on each side of an incident's opening or closing."""
 LOWEST = ("low", "band_low")
 HIGHEST = ("high", "band_high", "probability", "shift_probability", "shift_sigmas", "sigmas")
 WORST = ("worst_row", "worst_time", "worst_value", "worst_expected")
@@ -65,8 +65,8 @@ class Trace:
         )
         self.waiting += len(cells.times)
 
-    def merge(self, limit: int, openings: Sequence[int], final: bool = False) -> None:
-        """Leave about `limit` segments. `openings` are the rows that deserve detail, most deserving first."""
+    def merge(self, limit: int, landmarks: Sequence[int], final: bool = False) -> None:
+        """Leave about `limit` segments. `landmarks` are the rows that deserve detail, most deserving first."""
         self._take_pending()
         first = self.bounds[0]
         if self.width == 1 and len(first) <= limit:
@@ -74,7 +74,7 @@ class Trace:
         while self.rows > self.width * (limit // 2):
             self.width *= 2
         detailed = np.zeros(len(first), bool)
-        for row in openings[: limit // 2 // (2 * CONTEXT + 1)]:
+        for row in landmarks[: limit // 2 // (2 * CONTEXT + 1)]:
             detailed[slice(*np.searchsorted(first, [row - CONTEXT, row + CONTEXT + 1]))] = True
         if not final:
             detailed[-CONTEXT:] = True  # The next row may open an incident.

@@ -1,4 +1,7 @@
-"""The Grafana dashboards. `make dashboards` writes them as JSON."""
+"""The Grafana dashboards. `make dashboards` writes them as JSON.
+
+They use the classic format, which the SDK calls deprecated, because older Grafana releases too can provision it from a file.
+"""
 
 import json
 from pathlib import Path

@@ -5,24 +5,26 @@ const REACH = 10;
 /** All readings, but no further than REACH times the span of the usual ones: one wild value must not flatten them. */
 function verticalRange(cells) {
   const sorted = (...names) => Float64Array.from(names.flatMap((name) => cells.map((cell) => cell[name])).filter(Number.isFinite)).sort();
-  const all = sorted("low", "high", "band_low", "band_high");
+  const [readings, all] = [sorted("low", "high"), sorted("low", "high", "band_low", "band_high")];
   if (!all.length) return [0, 1];
-  const [low, high] = [0.05, 0.95].map((share) => all[Math.round(share * (all.length - 1))]);
+  const [low, high] = [0.02, 0.98].map((share) => all[Math.round(share * (all.length - 1))]);
   const reach = high > low ? REACH * (high - low) : Infinity;
-  const [from, to] = [Math.max(all[0], low - reach, -1e300), Math.min(all.at(-1), high + reach, 1e300)];
-  const pad = 0.08 * (to - from) || 0.05 * Math.abs(to) || 1;
+  const from = Math.max(Math.min(readings[0] ?? low, low), low - reach, -1e300);
+  const to = Math.min(Math.max(readings.at(-1) ?? high, high), high + reach, 1e300);
+  const pad = 0.12 * (to - from) || 0.05 * Math.abs(to) || 1;
   return [from - pad, to + pad];
 }
 
-/** Closed outlines of the band, one for each run of columns that has one. */
-function bandOutline(columns, cells, limited) {
+/** Closed outlines, one for each run of columns for which `ends` gives a low and a high. */
+function outline(columns, ends) {
   const points = [];
   let [upper, lower] = [[], []];
-  for (let i = 0; i <= cells.length; i++) {
-    if (known(cells[i]?.band_low ?? null)) {
+  for (let i = 0; i <= columns.length; i++) {
+    const [low, high] = i < columns.length ? ends(i) : [null, null];
+    if (known(low)) {
       for (const x of columns[i].places) {
-        upper.push([x, limited(cells[i].band_high)]);
-        lower.push([x, limited(cells[i].band_low)]);
+        upper.push([x, high]);
+        lower.push([x, low]);
       }
     } else if (upper.length) {
       points.push(...upper, ...lower.reverse(), [null, null]);
@@ -36,9 +38,10 @@ function bandOutline(columns, cells, limited) {
 function readingLine(columns, cells, limited) {
   let before = 0;
   return cells.flatMap(({ low, high }, i) => {
-    const ends = low === high || !known(low) ? [low] : Math.abs(before - low) < Math.abs(before - high) ? [low, high] : [high, low];
-    before = ends.at(-1);
-    return ends.map((value) => [columns[i].middle, limited(value)]);
+    if (columns[i].wide || !known(low)) return [[columns[i].middle, null]];
+    const ends = Math.abs(before - low) < Math.abs(before - high) ? [low, high] : [high, low];
+    before = ends[1];
+    return ends.slice(low === high ? 1 : 0).map((value) => [columns[i].middle, limited(value)]);
   });
 }
 
@@ -46,8 +49,7 @@ function flaggedCells(stream, cells, [bottom, top]) {
   const flagged = cells.filter((cell) => cell.worst >= 0);
   const values = flagged.map((cell) => stream.fields.worst_value[cell.worst]);
   const inset = 0.05 * (top - bottom);
-  const largest = Math.min(Math.max(...flagged.map((cell) => cell.sigmas)), 30);
-  const weights = flagged.map((cell) => Math.min(cell.sigmas / largest, 1));
+  const weights = flagged.map((cell) => clamp(Math.log(cell.sigmas / 3) / Math.log(5), 0, 1));
   return {
     name: "flagged",
     x: flagged.map((cell) => plotted(stream, stream.fields[`worst_${stream.axis}`][cell.worst])),
@@ -55,8 +57,8 @@ function flaggedCells(stream, cells, [bottom, top]) {
     mode: "markers",
     marker: {
       color: colour("spike"),
-      size: weights.map((weight) => 4 + 5 * weight),
-      opacity: weights.map((weight) => 0.6 + 0.4 * weight),
+      size: weights.map((weight) => 5 + 5 * weight),
+      opacity: weights.map((weight) => 0.7 + 0.3 * weight),
       symbol: values.map((value) => (value > top ? "triangle-up" : value < bottom ? "triangle-down" : "circle")),
       line: { color: colour("card"), width: 0.7 },
     },
@@ -71,18 +73,24 @@ function drawChannel(plot, view, channel) {
   for (const column of columns) {
     const [first, last] = [stream.first[column.first], stream.last[column.last]];
     column.middle = plotted(stream, (first + last) / 2);
-    column.places = first === last ? [column.middle] : [plotted(stream, first), plotted(stream, last)];
+    // Merged rows that are seen from close by are a block: a line would pass for real readings.
+    column.wide = (count * (last - first)) / (view.range[1] - view.range[0]) > 3;
+    const ends = column.wide ? [stream.edges[column.first], stream.edges[column.last + 1]] : [(first + last) / 2];
+    column.places = ends.map((place) => plotted(stream, place));
   }
   const cells = columns.map((column) => stream.cell(channel, column));
-  const range = verticalRange(cells);
+  const range = verticalRange(cells.filter((_, i) => columns[i].inside));
   const span = range[1] - range[0];
   const limited = (value) => (known(value) ? clamp(value, range[0] - span, range[1] + span) : null);
   const trace = (name, points, style) => ({ name, x: points.map(([x]) => x), y: points.map(([, y]) => y), mode: "lines", hoverinfo: "skip", ...style });
+  const area = (name, ends, fillcolor) =>
+    trace(name, outline(columns, (i) => ends(i).map(limited)), { mode: "none", fill: "toself", fillcolor });
   const along = (height) => cells.map((cell, i) => [columns[i].middle, height(cell, columns[i])]);
   const lonely = (i) => known(cells[i].low) && ![cells[i - 1], cells[i + 1]].some((cell) => known(cell?.low ?? null));
   const incidents = view.incidents.filter(({ kind, channels }) => !["spike", "outlier"].includes(kind) && channels.includes(channel));
   const traces = [
-    trace("band", bandOutline(columns, cells, limited), { mode: "none", fill: "toself", fillcolor: colour("band") }),
+    area("band", (i) => [cells[i].band_low, cells[i].band_high], colour("band")),
+    area("merged readings", (i) => (columns[i].wide ? [cells[i].low, cells[i].high] : [null]), `${colour("reading")}88`),
     trace("expected", along((cell, { rows }) => (rows > 1 ? null : limited((cell.band_low + cell.band_high) / 2))), {
       line: { color: colour("expected"), width: 1 },
     }),
@@ -136,12 +144,11 @@ class Strips {
     for (const strip of this.near) if (!strip.plot.data) drawChannel(strip.plot, this.view, strip.channel);
   }
 
-  /** The chosen incident's channels come first. */
   draw() {
-    const [shown, blamed] = [new Set(this.view.shown), this.view.chosen?.channels ?? []];
+    const places = new Map(this.view.ranked.map((channel, place) => [channel, place]));
     for (const strip of this.all) {
-      strip.hidden = !shown.has(strip.channel);
-      strip.style.order = blamed.includes(strip.channel) ? blamed.indexOf(strip.channel) - blamed.length : 0;
+      strip.hidden = !places.has(strip.channel);
+      strip.style.order = places.get(strip.channel) ?? 0;
     }
     const visible = [...this.near].filter((strip) => !strip.hidden);
     return Promise.all(visible.map((strip) => drawChannel(strip.plot, this.view, strip.channel)));

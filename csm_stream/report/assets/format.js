@@ -35,7 +35,7 @@ function number(value, other = null) {
 function sigmas(value) {
   if (!known(value)) return "–";
   const size = Math.abs(value);
-  return (value < 0 ? "−" : "+") + (size >= 1e30 ? "∞" : size < 1e4 ? size.toFixed(1) : size.toExponential(0));
+  return (value < 0 ? "-" : "+") + (size >= 1e30 ? "∞" : size < 1e4 ? size.toFixed(1) : size.toExponential(0));
 }
 
 const chance = (value) => (known(value) ? (value > 0.999 ? "> 0.999" : value.toFixed(3)) : "–");

@@ -31,6 +31,13 @@ class View {
     return [...this.stream.channels.keys()].filter((channel) => this.stream.channels[channel].toLowerCase().includes(wanted));
   }
 
+  /** The shown channels: the chosen incident's first, then those of the largest incidents. */
+  get ranked() {
+    const shown = new Set(this.shown);
+    const blamed = [...(this.chosen?.channels ?? []), ...this.incidents.map((incident) => incident.channels[0])];
+    return [...new Set([...blamed, ...shown])].filter((channel) => shown.has(channel));
+  }
+
   drawKinds() {
     const tiles = (this.isFit ? ["outlier"] : ["spike", "shift", "stuck", "missing"]).map((kind) => {
       const count = this.stream.counts[kind] ?? 0;
@@ -50,11 +57,12 @@ class View {
     const { stream } = this;
     if (!stream.charted) return;
     const length = incident.length ?? stream.rows - incident.row;
-    const margin = Math.max(report.context - 1, Math.round(length / 2));
+    const margin = Math.max(report.context - 2, Math.round(length / 2));
+    const last = length > report.context / 2 ? incident.row + length : incident.row;
     this.chosen = incident;
     this.model = incident.kind === "shift" ? "baseline" : "recent";
     $("#filter").value = "";
-    await this.zoom([incident.row - margin, incident.row + length - 1 + margin].map((row) => stream.placeOf(row)));
+    await this.zoom([incident.row - margin, last + margin].map((row) => stream.placeOf(row)));
     this.strips.reveal(incident.channels[0]);
   }
 
@@ -86,10 +94,11 @@ class View {
     if (!stream.charted) return;
     document.body.ariaBusy = true;
     hideTooltip();
+    fitMargin(stream.channels);
     const rows = range.map((place) => stream.rowAt(place));
     const times = rows.map((row) => stream.writeTime(stream.axis === "time" ? stream.placeOf(row) : 0));
     $("#range").textContent = stream.axis === "time" ? times.join(" to ") : `Rows ${rows.map(whole).join(" to ")}`;
-    const merged = stream.columns(range, innerPixels($("#map")) / 1.5).some((column) => column.rows > 1);
+    const merged = stream.columns(range, innerPixels($("#map")) / 1.5).some((column) => column.inside && column.rows > 1);
     $("#resolution").textContent = `${counted(rows[1] - rows[0] + 1, "row")}${merged ? ", extremes kept" : ""}`;
     for (const id of ["reset", "zoom-out", "earlier", "later"]) $(`#${id}`).disabled = range === stream.extent;
     for (const button of $("#axes").children) button.ariaPressed = button.value === stream.axis;

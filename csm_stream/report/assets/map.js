@@ -3,6 +3,7 @@
 const MAP_TOP = 22;
 const LANE = 14;
 const COLUMN_PIXELS = 3;
+const LINES_IN_SIGHT = 29;
 
 /** 0 to 1 is the probability. Above 1 the distance takes over, or every sure outlier would look alike. */
 function heat(probability, distance) {
@@ -10,12 +11,21 @@ function heat(probability, distance) {
   return probability + (probability > 0.99 ? clamp(Math.log(distance / 5) / Math.log(30 / 5) || 0, 0, 1) : 0);
 }
 
+function warmUpLabel({ stream, range: [from, to] }, pixels, lines) {
+  const end = Math.min(stream.edges[stream.firstScored], to);
+  if ((pixels * (end - from)) / (to - from) < 60) return [];
+  return [{ text: "warm-up", x: (end - from) / (to - from) / 2, y: (Math.min(lines, LINES_IN_SIGHT) - 1) / 2, xref: "paper", xanchor: "center", showarrow: false }];
+}
+
 function drawMap(view) {
-  const { stream, shown } = view;
+  const { stream } = view;
+  // A map that scrolls must not keep an incident out of sight.
+  const shown = view.shown.length > LINES_IN_SIGHT ? view.ranked : view.shown;
   const plot = $("#map");
   const rowHeight = clamp(Math.floor(180 / shown.length), 13, 24);
   const height = rowHeight * Math.max(shown.length, 1) + LANE;
   plot.style.height = `${MAP_TOP + height}px`;
+  $("#map-names").style.width = `${MARGIN.l}px`;
   $("#map-names").style.setProperty("--row", `${rowHeight}px`);
   $("#map-names").replaceChildren(
     ...shown.map((channel) => {
@@ -46,6 +56,7 @@ function drawMap(view) {
   const fixed = { visible: false, fixedrange: true };
   const layout = {
     margin: { ...MARGIN, t: MAP_TOP, b: 0 },
+    annotations: warmUpLabel(view, innerPixels(plot), shown.length),
     xaxis: { ...xAxis(view), side: "top", anchor: "y2", showgrid: false },
     yaxis: { ...fixed, range: [shown.length - 0.5, -0.5], domain: [0, 1 - LANE / height] },
     yaxis2: { ...fixed, range: [-0.5, 1.25], domain: [1 - LANE / height, 1] },

@@ -3,6 +3,12 @@
 const MARGIN = { l: 92, r: 8 };
 const PLOT_CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisDragHandles: false };
 
+/** Leave room on the left for the channels' names, within reason. */
+function fitMargin(names) {
+  const longest = Math.max(...names.map((name) => name.length));
+  MARGIN.l = Math.round(Math.max(64, Math.min(10 + 6.5 * longest, 0.25 * $("#map").clientWidth)));
+}
+
 const innerPixels = (plot) => Math.max(plot.clientWidth - MARGIN.l - MARGIN.r, 60);
 
 /** Plotly would read a number on an axis of time in the browser's zone, but leaves text alone. */

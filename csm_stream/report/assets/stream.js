@@ -31,6 +31,7 @@ class Stream {
     if (!this.charted) return;
     this.length = fields.first_row.length;
     fields.high = fields.high.map((high, i) => (Number.isNaN(high) ? fields.low[i] : high));
+    this.firstScored = fields.probability.reduce((first, p, i) => (known(p) ? Math.min(first, i % this.length) : first), this.length);
     this.useAxis(this.ordered && this.length > 1 ? "time" : "row");
   }
 
@@ -75,6 +76,7 @@ class Stream {
     }
     for (const column of columns) {
       column.rows = this.fields.last_row[column.last] - this.fields.first_row[column.first] + 1;
+      column.inside = this.last[column.last] >= from && this.first[column.first] <= to;
       column.right = Math.max(this.edges[column.last + 1], column.left + part);
     }
     return columns;

@@ -3,8 +3,9 @@
 const PAGE = 200;
 
 function lasted({ length, reason }) {
-  if (length === null) return "open";
-  return reason === "new_normal" ? "new normal" : counted(length, "row");
+  if (length === null) return "ongoing";
+  const rows = counted(length, "row");
+  return reason === "new_normal" ? element("span", { title: `Accepted after ${rows}` }, "new normal") : rows;
 }
 
 function tableColumns(stream, isFit) {
@@ -24,7 +25,7 @@ function tableColumns(stream, isFit) {
     { ...numeric, title: "Expected", key: (i) => Number(i.expected ?? -Infinity), cell: (i) => number(i.expected, i.observed) },
     { ...numeric, title: "σ", key: (i) => Math.abs(i.sigmas), cell: (i) => sigmas(i.sigmas) },
     isFit && { ...numeric, title: "Probability", key: (i) => i.probability, cell: (i) => chance(i.probability) },
-    !isFit && { ...numeric, title: "Lasted", key: (i) => i.length ?? Infinity, cell: lasted },
+    !isFit && { ...numeric, title: "Open for", key: (i) => i.length ?? Infinity, cell: lasted },
   ].filter(Boolean);
 }
 

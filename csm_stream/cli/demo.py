@@ -1,0 +1,97 @@
+"""Replay five years of real exchange rates, and show what stood out.
+
+The rates are the European Central Bank's, and come with the package. No broker and no network are needed.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterator
+from importlib.resources import as_file, files
+from typing import TYPE_CHECKING, NamedTuple
+
+from csm_stream.monitor.options import Options
+from csm_stream.settings import SettingError
+
+if TYPE_CHECKING:
+    from csm_stream.formats.replay import Replay
+    from csm_stream.formats.stream import Batch
+
+SETTINGS = ()
+TITLE = "Euro reference rates, 2012 to 2016"
+CREDIT = "Source: European Central Bank. An excerpt of ten currencies; no rate is altered."
+SHOWN = 10
+
+
+class Finding(NamedTuple):
+    day: str
+    currency: str
+    rate: float
+    expected: float
+    sigmas: float
+    probability: float
+    alert: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.day}  {self.currency:8}  {self.rate:8.5g}  {self.expected:8.5g}"
+            f"  {self.rate / self.expected - 1:+7.1%}  {self.sigmas:+7.1f}  {self.probability:11.3f}  {self.alert}"
+        ).rstrip()
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="OUT.html", help="also write a page of charts that works offline")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from csm_stream.cli.terminal import Progress
+    from csm_stream.formats.output import check_targets
+    from csm_stream.formats.replay import Replay
+
+    if arguments.report == "-":
+        raise SettingError("--report needs the name of a file")
+    print(f"{TITLE}\n{CREDIT}\n", file=sys.stderr)
+    batches: list[Batch] = []
+    with as_file(files("csm_stream.samples") / "ecb-rates.csv") as path, Progress() as progress:
+        check_targets(str(path), {"--report": arguments.report})
+        replay = Replay(str(path), monitor=Options(transform=(("*", "log-return"),)), notify=lambda _: None)
+        for step in replay.steps():
+            batches += step
+            progress.advance(step, replay.done)
+    found = sorted((each for batch in batches for each in _findings(batch)), key=lambda each: -abs(each.sigmas))
+    print("Each day's rates were judged by the days before and by each other. The furthest off:\n", file=sys.stderr)
+    print("day         currency      rate  expected   off by   sigmas  probability  alert", *found[:SHOWN], sep="\n")
+    sys.stdout.flush()
+    alerts = sum(alert.state == "open" for batch in batches for alert in batch.scores.alerts)
+    print(f"\n{sum(map(len, batches)):,} days gave {len(found)} outlying rates and {alerts} alerts.", file=sys.stderr)
+    if arguments.report:
+        _write_report(arguments.report, replay, batches)
+        print(f"Open {arguments.report} in a browser for the charts.", file=sys.stderr)
+    print("For data of your own: csm-stream score FILE --report out.html", file=sys.stderr)
+    return 0
+
+
+def _findings(batch: Batch) -> Iterator[Finding]:
+    scores = batch.scores
+    opened = {(a.index, name): a.kind for a in scores.alerts if a.state == "open" for name in a.channels}
+    for row, column in zip(*(scores.probability > 0.5).nonzero(), strict=True):
+        name = scores.channels[column]
+        numbers = (
+            array[row, column] for array in (batch.values, scores.expected, scores.deviation, scores.probability)
+        )
+        rate, expected, sigmas, probability = numbers
+        alert = opened.get((scores.start + row, name), "")
+        yield Finding(str(batch.times[row])[:10], name, rate, expected, sigmas, probability, alert)
+
+
+def _write_report(path: str, replay: Replay, batches: list[Batch]) -> None:
+    from csm_stream.report.page import Report
+
+    page = Report(f"{TITLE}\n{CREDIT}")
+    for batch in batches:
+        page.add(batch.stream, batch.times, batch.values, batch.scores)
+    for name, stream in replay.streams.items():
+        if stream.monitor:
+            page.set_graph(name, stream.monitor.dependencies())
+    page.write(path)

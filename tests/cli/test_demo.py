@@ -1,0 +1,26 @@
+import pytest
+
+from csm_stream.cli.main import main
+
+
+def test_the_francs_jump_comes_out_on_top_and_the_source_is_credited(tmp_path, capsys):
+    assert main(["demo", "--report", str(tmp_path / "demo.html")]) == 0
+    out, err = capsys.readouterr()
+    lines = [line.split() for line in out.splitlines()[1:]]
+    day, currency, rate, expected, _, _, probability, alert = lines[0]
+    assert (day, currency, rate, alert) == ("2015-01-15", "CHF", "1.028", "spike")
+    assert float(expected) == pytest.approx(1.2, abs=0.01)
+    assert float(probability) > 0.99
+    sizes = [abs(float(line[5])) for line in lines]
+    assert sizes == sorted(sizes, reverse=True)
+    assert ["2016-06-24", "GBP"] in [line[:2] for line in lines]
+    assert "European Central Bank" in err
+    assert "European Central Bank" in (tmp_path / "demo.html").read_text()
+
+
+@pytest.mark.parametrize(("target", "cause"), [("-", "name of a file"), ("no/such/demo.html", "does not exist")])
+def test_a_report_that_cannot_be_written_is_refused_at_once(target, cause, capsys):
+    assert main(["demo", "--report", target]) == 2
+    out, err = capsys.readouterr()
+    assert cause in err
+    assert not out

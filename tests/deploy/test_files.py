@@ -1,0 +1,107 @@
+"""What can be known of the deployment files without running them."""
+
+import re
+import subprocess
+import sys
+import tomllib
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from csm_stream.cli.configuration import describe, variable_of
+from csm_stream.cli.run import SETTINGS
+from csm_stream.monitor.scores import KINDS
+from tests.deploy.files import COMPOSE, DASHBOARDS, DEPLOY, IMAGE_ENV, KUBERNETES, POD, ROOT, RULES, instructions
+from tests.programs import needs
+
+
+def succeeds(*command):
+    done = subprocess.run(command, cwd=DEPLOY, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_rules_pass_their_cases():
+    succeeds(needs("promtool"), "test", "rules", "prometheus/rules.test.yml")
+
+
+def test_the_configuration_is_valid():
+    succeeds(needs("promtool"), "check", "config", "prometheus/prometheus.yml")
+    succeeds(needs("amtool"), "check-config", "prometheus/alertmanager.yml")
+
+
+@pytest.mark.parametrize("rule", RULES, ids=lambda rule: rule["alert"])
+def test_a_rule_has_a_severity_a_runbook_section_and_cases_for_and_against(rule):
+    name, severity = rule["alert"], rule["labels"]["severity"]
+    assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
+    assert f"\n## {name}\n\n**{severity.title()}.**" in (ROOT / "docs/runbook.md").read_text()
+    tests = yaml.safe_load((DEPLOY / "prometheus/rules.test.yml").read_text())["tests"]
+    cases = [case for test in tests for case in test["alert_rule_test"] if case["alertname"] == name]
+    assert {"exp_alerts" in case for case in cases} == {True, False}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_has_a_rule_that_names_stream_and_channel(kind):
+    [rule] = [rule for rule in RULES if f'kind="{kind}"' in rule["expr"]]
+    assert "for" not in rule
+    assert {"stream", "channel"} <= set(re.findall(r"\$labels\.(\w+)", rule["annotations"]["summary"]))
+
+
+@pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")
+def test_the_dashboards_are_up_to_date():
+    from deploy.grafana import generated
+
+    assert generated() == {path: path.read_text() for path in DEPLOY.glob("grafana/dashboards/*")}, "make dashboards"
+
+
+@pytest.mark.parametrize("name", DASHBOARDS)
+def test_a_dashboard_has_real_panels_on_the_chosen_data_source_that_do_not_overlap(name):
+    dashboard, covered = DASHBOARDS[name], []
+    assert {"datasource", "stream"} <= {variable["name"] for variable in dashboard["templating"]["list"]}
+    for panel in dashboard["panels"]:
+        assert panel["type"] in ("stat", "table", "timeseries", "state-timeline")
+        assert {part["datasource"]["uid"] for part in (panel, *panel["targets"])} == {"${datasource}"}
+        x, y, width, height = (panel["gridPos"][key] for key in "xywh")
+        covered += [(column, line) for column in range(x, x + width) for line in range(y, y + height)]
+    assert len(covered) == len(set(covered))
+    assert max(covered)[0] == 23
+
+
+def test_grafana_is_provisioned_from_what_is_mounted():
+    mounts = {target: DEPLOY / source for source, target, _ in (v.split(":") for v in COMPOSE["grafana"]["volumes"])}
+    [provider], [source] = (
+        yaml.safe_load(next(mounts[f"/etc/grafana/provisioning/{kind}"].iterdir()).read_text())[key]
+        for kind, key in (("dashboards", "providers"), ("datasources", "datasources"))
+    )
+    assert {path.stem for path in mounts[provider["options"]["path"]].iterdir()} == {"fleet", "stream", "service"}
+    folder, _, home = COMPOSE["grafana"]["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"].rpartition("/")
+    assert (mounts[folder] / home).is_file()
+    assert source["url"] == "http://prometheus:9090"
+    scraping = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())["global"]["scrape_interval"]
+    assert source["jsonData"]["timeInterval"] == scraping
+
+
+def test_the_compose_file_fits_its_schema():
+    succeeds(sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", "compose.yaml")
+
+
+def test_images_are_pinned_and_ports_are_on_loopback():
+    for image in [*instructions("FROM"), *(service["image"] for service in COMPOSE.values() if "image" in service)]:
+        assert re.search(r":v?\d+\.\d+\.\d+", image)
+    assert all(port.startswith("127.0.0.1:") for service in COMPOSE.values() for port in service.get("ports", ()))
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert {container["image"] for container in POD["containers"] + POD["initContainers"]} == {f"csm-stream:{version}"}
+
+
+def test_the_manifests_fit_their_schemas():
+    resources = [name.removesuffix(".yaml") for name in KUBERNETES["kustomization"]["resources"]]
+    assert {*resources, "kustomization"} == set(KUBERNETES)
+    for name in resources:
+        kubernetes_validate.validate(KUBERNETES[name], "1.31", strict=True)
+
+
+def test_the_pod_runs_as_the_images_user_with_settings_that_exist():
+    assert instructions("USER") == [str(POD["securityContext"]["runAsUser"])] != ["0"]
+    known = {variable_of(key) for group in SETTINGS for _, key, _, _ in describe(group)}
+    given = {*IMAGE_ENV, *KUBERNETES["settings"]["data"], *(item["name"] for item in POD["containers"][0]["env"])}
+    assert {name for name in given if name.startswith("CSM_")} <= known

@@ -1,0 +1,188 @@
+import re
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from csm_stream import Monitor
+from csm_stream.cli.main import main
+from csm_stream.monitor.scores import Alert, Scores
+from csm_stream.report import page as pages
+from csm_stream.report.page import Report, write_fit_report
+from csm_stream.samples.plant import Plant
+from tests.programs import needs
+from tests.report.chromium import launched, opened, settled
+
+MANUAL = Path(__file__).parents[2] / "docs/report.md"
+START = np.datetime64("2026-03-01T00:00:00", "us")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with launched(needs("chromium")) as made:
+        yield made
+
+
+def table(page):
+    return page.eval_on_selector_all("tbody tr", "rows => rows.map(r => [...r.cells].map(c => c.textContent))")
+
+
+def traces(page, channel):
+    """The drawn traces of a channel's chart, by name."""
+    strip = page.locator(".strip").nth(channel)
+    strip.scroll_into_view_if_needed()
+    strip.locator(".cartesianlayer .scatterlayer").first.wait_for(state="attached")
+    return strip.locator(".plot").evaluate("p => Object.fromEntries(p.data.map(t => [t.name, {x: t.x, y: t.y}]))")
+
+
+def press(page, selector):
+    page.click(selector)
+    settled(page)
+
+
+def add_noise(report, stream, start, rows, spikes, random):
+    """Two channels around 0 at a row a second, with the scores that a monitor would give. `spikes` maps row to size."""
+    values = random.standard_normal((rows, 2)).clip(-3, 3)
+    mine = {row: size for row, size in spikes.items() if start <= row < start + rows}
+    values[[row - start for row in mine], 1] = list(mine.values())
+    chance, zeros = (abs(values) > 4).astype(float), np.zeros_like(values)
+    alerts = [Alert(str(row), row, "open", "spike", ("b",), (size,), (0.0,), row) for row, size in mine.items()]
+    alerts += [replace(alert, index=alert.index + 1, state="closed", reason="recovered") for alert in alerts]
+    scores = Scores(("a", "b"), start, chance, zeros, zeros + 1, values, zeros, zeros, zeros[:, 0], alerts)
+    report.add(stream, START + np.arange(start, start + rows).astype("timedelta64[s]"), values, scores)
+
+
+def test_the_manuals_example_shows_each_planted_fault_and_zooms(browser, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    commands = [line for line in re.findall(r"^csm-stream (.*)", MANUAL.read_text(), re.M) if "--brokers" not in line]
+    assert {main(shlex.split(command, comments=True)) for command in commands} == {0}
+    assert re.search(r"recall +1\.00", capsys.readouterr().err)
+    planted = [line.split(",") for line in (tmp_path / "faults.csv").read_text().splitlines()[1:]]
+    with opened(browser, tmp_path / "plant.html") as page:
+        assert {(kind, name) for _, kind, name, *_ in planted} <= {(r[1], r[2].split(",")[0]) for r in table(page)}
+        assert page.locator("#graph .shapelayer path").count() >= 6
+        everything = page.inner_text("#range")
+
+        press(page, "#kinds button:has-text('shift')")
+        assert {line[1] for line in table(page)} == {"shift"}
+        press(page, "tbody tr")
+        start, end = page.inner_text("#range").split(" to ")
+        assert start < table(page)[0][0] < end
+        assert page.inner_text("#views [aria-pressed=true]") == "Baseline"
+
+        box = page.locator("#map .nsewdrag").first.bounding_box()
+        page.mouse.move(box["x"] + 0.4 * box["width"], box["y"] + 30)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 30, steps=4)
+        page.mouse.up()
+        page.locator("#range", has_not_text=start).wait_for()
+        nearer = page.inner_text("#range").split(" to ")
+        assert start < nearer[0] < nearer[1] < end
+        settled(page)
+        assert traces(page, 0)["hover"]["x"][0] > start
+
+        press(page, "#axes [value=row]")
+        assert page.inner_text("#range").startswith("Rows ")
+        press(page, "#axes [value=time]")
+        assert page.inner_text("#range").split(" to ") == nearer
+        press(page, "#reset")
+        assert page.inner_text("#range") == everything
+        page.fill("#filter", "TEMP")
+        page.locator("#map-names button", has_text="flow").wait_for(state="detached")
+        assert page.locator(".strip:visible bdi").all_inner_texts() == ["temperature"]
+
+
+def test_a_million_rows_hide_no_spike(browser, tmp_path):
+    random, report = np.random.default_rng(1), Report("long")
+    spikes = {0: 7.0, 123_456: -9.0, 699_999: 12.0, 999_999: 6.0}
+    for start in range(0, 1_000_000, 50_000):
+        add_noise(report, "default", start, 50_000, spikes, random)
+    report.write(str(tmp_path / "long.html"))
+    assert (tmp_path / "long.html").stat().st_size < 12e6
+    with opened(browser, tmp_path / "long.html") as page:
+        drawn = traces(page, 1)
+        assert drawn["flagged"]["y"] == list(spikes.values())
+        assert set(spikes.values()) <= set(drawn["reading"]["y"])
+        assert len(drawn["reading"]["y"]) < 2000
+        hot = page.eval_on_selector("#map", "map => map.data[0].z.map(line => line.filter(z => z >= 1).length)")
+        assert hot == [0, 4]
+
+        press(page, "tbody tr")
+        assert page.inner_text("#resolution") == "117 rows"
+        assert traces(page, 1)["flagged"] == {"x": ["2026-03-09 02:26:39.000"], "y": [12.0]}
+        page.locator(".strip").nth(1).locator(".nsewdrag").first.hover(force=True)
+        page.wait_for_selector("#tooltip:visible")
+        assert page.inner_text("#tooltip").splitlines()[:3] == ["b", "2026-03-09 02:26:39, row 699,999", "read 12"]
+
+
+def test_names_stay_text_and_odd_cells_are_drawn(browser, tmp_path):
+    names = ["<img src=x onerror=a()>", "</script><!--", "<b>&amp;%{x}</b>", "{{plotly}} $x$", "__proto__", "late"]
+    values = Plant(6, fault_every=0).read(700).values
+    values[500, 0], values[600, 0], values[:, 3], values[:, 4] = 1e300, -np.inf, 7, np.nan
+    monitor, report, no_times = Monitor(names[:5]), Report("</title><i>odd</i>"), np.full(350, "NaT", "datetime64[us]")
+    report.add("<u>s</u>", no_times, values[:350, :5], monitor.update(values[:350, :5]))
+    monitor.add_channels(names[5:])
+    report.add("<u>s</u>", no_times, values[350:], monitor.update(values[350:]))
+    report.set_graph("<u>s</u>", np.full((6, 6), 0.3))
+    report.write(str(tmp_path / "odd.html"))
+    with opened(browser, tmp_path / "odd.html") as page:
+        assert page.inner_text("h1") == "</title><i>odd</i>"
+        assert page.inner_text("#streams option").startswith("<u>s</u>")
+        assert page.locator("#map-names button").all_text_contents() == names
+        assert page.locator(".strip bdi").all_text_contents() == names
+        assert set(names[1:]) <= set(page.locator("#graph .annotation-text").all_text_contents())
+        assert [names[0], "1e+300"] in [line[2:4] for line in table(page)]
+        assert page.locator("body img, body u").count() == 0
+        flagged = traces(page, 0)["flagged"]
+        assert {500, 600} <= set(flagged["x"])
+        assert all(-2000 < y < 2000 for y in flagged["y"])
+        assert set(traces(page, 3)["reading"]["y"]) == {7}
+        assert set(traces(page, 4)["reading"]["y"]) == {None}
+
+
+def test_streams_come_by_their_incidents_and_those_past_the_limit_keep_their_table(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "MOST_CHANNELS", 4)
+    random, report = np.random.default_rng(2), Report("fleet")
+    for stream, rows, spikes in (("single", 1, {}), ("busy", 90, {5: 8.0, 50: 9.0}), ("extra", 90, {7: 6.0})):
+        add_noise(report, stream, 0, rows, spikes, random)
+    report.write(str(tmp_path / "fleet.html"))
+    with opened(browser, tmp_path / "fleet.html", width=420) as page:
+        assert page.locator("option").all_inner_texts() == [
+            "busy (2 incidents)",
+            "extra (1 incident)",
+            "single (0 incidents)",
+        ]
+        assert page.evaluate("document.documentElement.scrollWidth") <= 420
+        assert [line[3] for line in table(page)] == ["9", "8"]
+        press(page, "th:has-text('Time') button")
+        assert [line[3] for line in table(page)] == ["8", "9"]
+        page.select_option("#streams", index=1)
+        page.wait_for_selector("#notice:has-text('too many streams')")
+        assert [line[3] for line in table(page)] == ["6"]
+        page.select_option("#streams", index=2)
+        page.wait_for_selector("#incidents .empty:has-text('No incidents.')")
+        assert len(traces(page, 0)["lone readings"]["y"]) == 1
+
+
+def test_a_fit_lists_its_outlying_cells(browser, tmp_path):
+    values = np.random.default_rng(3).standard_normal((200, 3)).clip(-3, 3)
+    values[[20, 70], [2, 0]] = 6, -11
+    numbers = 0.9 * (abs(values) > 4), np.zeros_like(values), np.full_like(values, 2), np.zeros((3, 3))
+    write_fit_report(str(tmp_path / "fit.html"), "fit", ["a", "b", "c"], None, values, *numbers)
+    with opened(browser, tmp_path / "fit.html") as page:
+        assert page.inner_text("#incidents h2") == "Outlying cells"
+        assert table(page) == [["70", "a", "-11", "0", "-5.5", "0.900"], ["20", "c", "6", "0", "+3.0", "0.900"]]
+        assert "No channel clearly depends" in page.inner_text("#dependencies")
+        assert {*traces(page, 0)["band"]["y"]} == {-6, 6, None}
+
+
+def test_a_failed_write_leaves_the_older_page(tmp_path, monkeypatch):
+    path = tmp_path / "page.html"
+    Report("first").write(str(path))
+    monkeypatch.setattr(pages, "render", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        Report("second").write(str(path))
+    assert list(tmp_path.iterdir()) == [path]
+    assert "<h1>first</h1>" in path.read_text()

@@ -1,0 +1,89 @@
+import tracemalloc
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from csm_stream.monitor.scores import Alert, Scores
+from csm_stream.report import incidents, page
+from csm_stream.report.graph import MOST_NODES, graph
+from csm_stream.report.trace import CONTEXT, FIELDS, Cells, Trace
+
+
+def random_cells(random, rows, channels):
+    values, expected, deviation = random.standard_t(2, (3, rows, channels))
+    values[random.random(values.shape) < 0.2] = np.nan
+    probability = np.where(np.isnan(values), np.nan, random.random(values.shape) ** 20)
+    times = np.arange(rows).astype("datetime64[s]")
+    return Cells(times, values, probability, expected, np.ones_like(values), deviation, probability / 2, deviation)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_segments_hold_the_extremes_of_their_rows_however_these_came(seed):
+    random = np.random.default_rng(seed)
+    cells, landmark, trace = random_cells(random, 6000, 3), int(random.integers(100, 5900)), Trace()
+    cuts = [0, *np.unique(random.integers(1, 6000, 40)), 6000]
+    for array in cells[1:]:
+        array[: cuts[10], 2] = np.nan
+    for a, b in pairwise(cuts):
+        width = 2 if a < cuts[10] else 3  # The third channel joins late.
+        trace.add(a, Cells(cells.times[a:b], *(array[a:b, :width] for array in cells[1:])))
+        if b == 6000 or random.random() < 0.7:
+            trace.merge(500, [landmark] if landmark < b else [], final=b == 6000)
+    first, last = trace.bounds[:2].astype(int)
+    assert len(first) <= 500
+    assert [*first, 6000] == [0, *(last + 1)]
+    assert set(range(landmark - CONTEXT, landmark + CONTEXT + 1)) <= set(first[first == last])
+    found = dict(zip(FIELDS, trace.fields, strict=True))
+    for segment, rows in enumerate(map(slice, first, last + 1)):
+        sigmas = np.where(cells.probability[rows] > 0.5, abs(cells.deviation[rows]), -1)
+        worst = sigmas.argmax(0), np.arange(3)
+        wanted = {
+            "low": np.fmin.reduce(cells.values[rows]),
+            "high": np.fmax.reduce(cells.values[rows]),
+            "band_low": np.fmin.reduce(cells.expected[rows] - 3),
+            "probability": np.fmax.reduce(cells.probability[rows]),
+            "worst_row": np.where(sigmas[worst] >= 0, rows.start + worst[0], np.nan),
+            "worst_value": np.where(sigmas[worst] >= 0, cells.values[rows][worst], np.nan),
+        }
+        assert np.array_equal([found[name][segment] for name in wanted], list(wanted.values()), equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "ordered"), [([1, 2, 9], True), ([1, 1, 2], False), ([2, 3, 1], False), ([1, "NaT", 3], False)]
+)
+def test_time_is_the_axis_only_if_it_always_advances(seconds, ordered):
+    trace, cells = Trace(), random_cells(np.random.default_rng(0), 1, 1)
+    for row, second in enumerate(seconds):
+        trace.add(row, cells._replace(times=np.array([np.datetime64(second, "s")])))
+        trace.merge(100, [])
+    assert trace.ordered is ordered
+
+
+def test_memory_does_not_grow_with_rows_or_incidents(monkeypatch):
+    monkeypatch.setattr(page, "CELLS", 4000)
+    monkeypatch.setattr(incidents, "KEPT", 100)
+    cells, report = random_cells(np.random.default_rng(0), 1000, 2), page.Report("long")
+
+    def peak(starts):
+        tracemalloc.reset_peak()
+        for start in starts:
+            rows = range(start, start + 1000, 50)
+            alerts = [Alert(str(row), row, "open", "spike", ("a",), (1.0,), (0.0,), row) for row in rows]
+            report.add("s", *cells[:2], Scores(("a", "b"), start, *cells[2:], np.zeros(1000), alerts))
+        return tracemalloc.get_traced_memory()[1]
+
+    tracemalloc.start()
+    try:
+        assert 1.25 * peak(range(0, 20_000, 1000)) > peak(range(20_000, 200_000, 1000))
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_large_graph_keeps_its_strongest_edges_and_sets_related_channels_side_by_side():
+    matrix = np.zeros((200, 200))
+    matrix[np.arange(100), np.arange(100) + 100] = -np.linspace(0.9, 0.1, 100)
+    found = graph(matrix + matrix.T + np.eye(200))
+    assert found["total"] == 100
+    assert [edge[:2] for edge in found["edges"]] == [(k, k + 100) for k in range(MOST_NODES // 2)]
+    assert all(abs(found["nodes"].index(a) - found["nodes"].index(b)) == 1 for a, b, _ in found["edges"])
