@@ -7,6 +7,8 @@ It imports numpy and whatever needs it inside `run`, so that `--help` is quick.
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ from csm_stream.cli.configuration import add_settings, read_file
 from csm_stream.settings import SettingError
 
 COMMANDS = ("demo", "score", "run", "fit", "simulate")
+_ANNOUNCING = ("demo", "score", "fit")  # `run` says in its own log that it is compiling, and `simulate` never does.
 
 
 class _Version(argparse.Action):
@@ -46,7 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         if module.SETTINGS:
             add_settings(command, module.SETTINGS)
-        command.set_defaults(command=module.run, compiles=name != "simulate")
+        command.set_defaults(command=module.run, announces=name in _ANNOUNCING)
         known += module.SETTINGS
     parser.set_defaults(known_settings=known)
     return parser
@@ -54,27 +57,26 @@ def build_parser() -> argparse.ArgumentParser:
 
 @cache
 def _announce_compiling() -> None:
-    import logging
-
     from csm_stream.model.compiling import on_compile
 
     def announce() -> None:
+        wipe = "\r\x1b[K" if sys.stderr.isatty() else ""  # A progress bar may be on the line.
         notice = "compiling for this machine, which takes a minute or so, and only the first time"
-        if (log := logging.getLogger("csm_stream")).hasHandlers():  # The service's log may be JSON.
-            log.info(notice)
-        else:
-            wipe = "\r\x1b[K" if sys.stderr.isatty() else ""  # A progress bar may be on the line.
-            print(f"{wipe}csm-stream: {notice}", file=sys.stderr, flush=True)
+        print(f"{wipe}csm-stream: {notice}", file=sys.stderr, flush=True)
 
     on_compile(announce)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is ours.
+        # The matrices are small, and idle BLAS threads spin. At exit, collecting numba's many objects gains nothing.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        atexit.register(gc.freeze)
     arguments = build_parser().parse_args(argv)
     try:
         if hasattr(arguments, "config"):
             arguments.config = read_file(arguments.config, arguments.known_settings)
-        if arguments.compiles:
+        if arguments.announces:
             _announce_compiling()
         status = int(arguments.command(arguments))
         sys.stdout.flush()

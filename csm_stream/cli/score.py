@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from csm_stream.formats.writers import Csv, JsonLines
 
 SETTINGS = (Options, InputOptions, FileOptions, RecordOptions)
+_UNWRITTEN = (".gz", ".zip", ".xlsx", ".parquet", ".html")
 _FORMS = {".csv": "csv", ".txt": "table"}
 
 
@@ -76,6 +77,8 @@ def score_file(
 
     if report == "-":
         raise SettingError("--report needs the name of a file")
+    if output and not form and output.lower().endswith(_UNWRITTEN):
+        raise SettingError(f"-o {output}: only jsonl, csv and table are written; choose another name, or give --format")
     check_targets(path, {"-o": output, "--report": report})
     page = None
     if report:
@@ -91,7 +94,7 @@ def score_file(
             with progress.hidden(out):
                 writer.write(step)
             for batch in step:
-                if page:
+                if page and batch.scores.channels:
                     page.add(batch.stream, batch.times, batch.values, batch.scores)
                 if evaluation:
                     evaluation.add(batch)

@@ -105,7 +105,7 @@ def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
         )
         return cells | {"alert": f"{alert.kind} end", "note": note}
     if alert.channels:
-        cells["observed"], cells["expected"] = _pair(alert.observed[0], alert.expected[0])
+        cells["observed"], cells["expected"] = _pair(alert.observed[0], alert.expected[0], alert.kind != "stuck")
         view = batch.scores.shift_deviation if alert.kind == "shift" else batch.scores.deviation
         sigmas = float(view[row, batch.scores.channels.index(alert.channels[0])])
         if alert.kind in ("spike", "shift") and not math.isnan(sigmas):
@@ -113,10 +113,10 @@ def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
     return cells
 
 
-def _pair(observed: float | None, expected: float | None) -> tuple[str, str]:
-    """Five digits, or as many more as it takes to show how the two differ."""
+def _pair(observed: float | None, expected: float | None, apart: bool) -> tuple[str, str]:
+    """Five digits, or as many more as it takes to tell the two `apart`."""
     digits = 5
-    if observed and expected and 0 < (gap := abs(observed - expected) / abs(observed)) < 1:
+    if apart and observed and expected and 0 < (gap := abs(observed - expected) / abs(observed)) < 1:
         digits = min(max(digits, 2 - math.floor(math.log10(gap))), 15)
 
     def shown(value: float | None) -> str:

@@ -18,7 +18,7 @@ def check_targets(source: str, targets: dict[str, str | None]) -> None:
     """Refuse, before any work is done, a target that is the input or another target, or that cannot be written."""
     taken = {"the input": "/dev/stdin" if source == "-" else source}
     for flag, path in targets.items():
-        if path is None or path == "-":
+        if path is None or path in ("-", "/dev/stdout"):
             continue
         for what, other in taken.items():
             if _same_file(path, other):
@@ -40,7 +40,7 @@ def _same_file(a: str, b: str) -> bool:
 @contextmanager
 def writing(path: str | None) -> Iterator[IO[bytes]]:
     """Standard output for None or `-`. A file takes its name, and replaces an older one, only if all goes well."""
-    if path is None or path == "-":
+    if path is None or path in ("-", "/dev/stdout"):
         sys.stdout.flush()
         yield sys.stdout.buffer
         return

@@ -26,6 +26,7 @@ from csm_stream.settings import matches
 COUNTS = ("repeated_time", "out_of_order", "replaced", "clock_reset", "stray_word")
 _NO_TIME = np.iinfo(np.int64).min
 _MATRICES = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation")
+_RUN = 1000
 _TRAILER = struct.Struct("<Q")
 _PREFIX = 64  # Enough of a snapshot to hold its checksum.
 
@@ -71,7 +72,7 @@ class Stream:
     def __init__(self, name: str, options: InputOptions, monitor: Options) -> None:
         self.name = name
         self.monitor: Monitor | None = None
-        """Made at the first row."""
+        """Made at the first number."""
         self.on_refit: Callable[[float, Exception | None], None] | None = None
         self.counts: Counter[str] = Counter()
         """Events of `COUNTS` since this object was made. They are no part of the state, and may be cleared."""
@@ -83,6 +84,8 @@ class Stream:
         self._columns: dict[str, int] = {}
         self._admitted: set[str] = set()
         self._last_time: int | None = None
+        self._blank_rows = 0
+        """Rows before the first number, which the monitor is given when it is made."""
 
     @property
     def open_rows(self) -> int:
@@ -119,28 +122,24 @@ class Stream:
         return self._score(rows, [-1] * len(rows), [])
 
     def _new_channels(self, reading: Reading) -> list[str]:
-        if self._admitted and self._admitted.issuperset(reading.names):
+        if self._admitted.issuperset(reading.names):
             return []
         new = [n for n, v in zip(reading.names, reading.values, strict=True) if v == v and n not in self._admitted]
         check_width(len(self._admitted) + len(new))
         patterns = self._options.covariates
         if new and patterns and sum(matches(name, patterns) for name in (*self._admitted, *new)) > MAX_COVARIATES:
             raise MessageError("too_many_channels", f"more than {MAX_COVARIATES} columns match --covariates")
-        if not new and not self._admitted:
-            raise MessageError("no_values", "the stream has had no number yet")
         return new
 
     def _score(self, rows: list[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
-        columns, lines, widths, kept = self._columns, [], [], []
+        columns, lines, widths = self._columns, [], []
         names: tuple[str, ...] | None = None
         in_order = False
-        for row, source in zip(rows, sources, strict=True):
+        for row in rows:
             if row.names is not names:
                 cells = zip(row.names, row.values, strict=True)
                 for name in sorted((n for n, v in cells if n not in columns and v == v), key=natural_order):
                     columns[name] = len(columns)
-                if not columns:  # An empty interval, before the first that has a number.
-                    continue
                 names = row.names if all(name in columns for name in row.names) else None
                 in_order = row.names == tuple(columns)
                 places = {name: i for i, name in enumerate(row.names)}
@@ -151,18 +150,22 @@ class Stream:
                 padded = (*row.values, math.nan)
                 lines.append([padded[i] for i in picks])
             widths.append(len(columns))
-            kept.append((row, source))
-        times = self._times([row.time for row, _ in kept])
+        times = self._times([row.time for row in rows])
         channels, parts, start = tuple(columns), [], 0
         for width, run in groupby(widths):
             end = start + len(list(run))
             values = np.array(lines[start:end], float)
-            parts.append((values, self._monitor_of(channels[:width]).update(values, times[start:end])))
+            if width:
+                parts.append(
+                    (values, self._monitor_of(channels[:width], times[start]).update(values, times[start:end]))
+                )
+            else:
+                self._blank_rows += end - start
             start = end
-        values, scores = parts[0] if len(parts) == 1 else self._joined(parts)
+        values, scores = parts[0] if len(parts) == 1 and widths[0] else self._joined(parts, len(rows))
         covariates = self.monitor.covariates if self.monitor and self._options.covariates else ()
-        labels = [row.label for row, _ in kept]
-        return Batch(self.name, times, values, scores, covariates, widths, [s for _, s in kept], labels, refused)
+        labels = [row.label for row in rows]
+        return Batch(self.name, times, values, scores, covariates, widths, sources, labels, refused)
 
     def _times(self, times: list[int | None]) -> NDArray[np.datetime64]:
         last = self._last_time
@@ -174,25 +177,30 @@ class Stream:
         self._last_time = last
         return np.array([_NO_TIME if time is None else time for time in times], np.int64).view("datetime64[us]")
 
-    def _monitor_of(self, channels: tuple[str, ...]) -> Monitor:
+    def _monitor_of(self, channels: tuple[str, ...], time: np.datetime64) -> Monitor:
         if self.monitor is None:
             self.monitor = Monitor(channels, **self._options.as_dict())
+            while count := min(self._blank_rows, _RUN):
+                self.monitor.update(np.full((count, len(channels)), np.nan), np.full(count, time))
+                self._blank_rows -= count
         elif len(channels) > len(self.monitor.channels):
             self.monitor.add_channels(channels[len(self.monitor.channels) :])
         self.monitor.on_refit = self.on_refit
         return self.monitor
 
-    def _joined(self, parts: list[tuple[NDArray[np.float64], Scores]]) -> tuple[NDArray[np.float64], Scores]:
-        """Parts of different widths, or none, as one."""
-        count = sum(len(values) for values, _ in parts)
-        matrices, score, start = np.full((1 + len(_MATRICES), count, len(self._columns)), np.nan), np.empty(count), 0
+    def _joined(
+        self, parts: list[tuple[NDArray[np.float64], Scores]], count: int
+    ) -> tuple[NDArray[np.float64], Scores]:
+        """Parts of different widths, or none, as the last of `count` rows. Those before them had no channel yet."""
+        matrices = np.full((1 + len(_MATRICES), count, len(self._columns)), np.nan)
+        score, start = np.full(count, np.nan), count - sum(len(values) for values, _ in parts)
         for values, scores in parts:
             end = start + len(values)
             matrices[:, start:end, : values.shape[1]] = [values, *(getattr(scores, name) for name in _MATRICES)]
             score[start:end], start = scores.score, end
         return matrices[0], Scores(
             channels=tuple(self._columns),
-            start=self.monitor.rows_seen - count if self.monitor else 0,
+            start=(self.monitor.rows_seen if self.monitor else self._blank_rows) - count,
             score=score,
             alerts=[alert for _, scores in parts for alert in scores.alerts],
             **dict(zip(_MATRICES, matrices[1:], strict=True)),
@@ -206,6 +214,7 @@ class Stream:
             "monitor": hashlib.sha256(monitor[:_PREFIX]).hexdigest(),
             "admitted": sorted(self._admitted.difference(self._columns)),
             "last_time": self._last_time,
+            "blank_rows": self._blank_rows,
             "intervals": None if self._intervals is None else self._intervals.state(),
         }
         own = pack(header, {})
@@ -233,4 +242,5 @@ class Stream:
         if self._intervals is not None:
             self._intervals.load(header["intervals"])
         self._admitted, self._last_time = {*self._columns, *header["admitted"]}, header["last_time"]
+        self._blank_rows = header["blank_rows"]
         return self

@@ -101,6 +101,13 @@ def test_labels_are_no_channel(score, tmp_path, form):
     assert "recall        0.50 (1 of 2 faults)\ndelay         0 rows" in err
 
 
+@pytest.mark.parametrize("form", ["table", "jsonl", "csv"])
+def test_a_stream_that_never_has_a_number(score, tmp_path, form):
+    (tmp_path / "blank").write_text('{"s": "x", "a": null}\n{"s": "y", "a": 1.5}\n')
+    status, out, _ = score("blank", "--stream-column", "s", "--format", form, "--report", "out.html")
+    assert (status, out.count("warming_up")) == (0, 0 if form == "table" else 2)
+
+
 def test_the_report_is_written(score, tmp_path):
     assert score("plant.csv", "--report", "out.html")[0] == 0
     assert "plant.csv" in (tmp_path / "out.html").read_text(encoding="utf-8")
@@ -132,6 +139,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(score, tmp_path, monkeypat
         ("plant.csv --report plant.csv", 2, "would overwrite the input"),
         ("plant.csv -o same --report same", 2, "would overwrite the file of -o"),
         ("plant.csv -o absent/out.csv", 2, "folder does not exist"),
+        ("plant.csv -o out.xlsx", 2, "only jsonl, csv and table are written"),
         ("plant.csv --warmup 600", 0, "the input has 500 rows, and warm-up takes 600"),
         ("plant.csv --transform d=log", 0, "--transform names no channel: d"),
     ],
@@ -183,10 +191,13 @@ def test_a_pipes_rows_are_answered_one_by_one_and_as_the_files_are(score, start,
 
 def test_csv_from_a_pipe_comes_at_once_in_the_tables_order(start):
     process = start("-", "--format", "csv", "--fields", "value")
-    process.stdin.write(b"z,late,a\n1.5,,2.5\n")
+    process.stdin.write(b"z,late,site,a\n1.5,,north,2.5\n")
     assert select.select([process.stdout], [], [], PATIENCE)[0]
     assert process.stdout.readline() == b"stream,index,time,status,z.value,late.value,a.value\n"
     assert process.stdout.readline() == b"default,0,,warming_up,1.5,,2.5\n"
+    _, err = process.communicate(b"1.5,3,north,2.5\n", PATIENCE)
+    assert b"left out (text so far): site" in err
+    assert b"held no number" not in err
 
 
 def test_a_packed_newest_first_pipe(score, start):

@@ -3,9 +3,10 @@ import math
 import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from csm_stream import SnapshotError
+from csm_stream import Monitor, SnapshotError
 from csm_stream.formats.intervals import LATE_RUN
 from csm_stream.formats.options import InputOptions, RecordOptions
 from csm_stream.formats.readings import Reading
@@ -94,15 +95,27 @@ def test_a_refused_reading_leaves_no_trace():
     crowd = reading(0.5, **{f"c{i}": 1 for i in range(1000)})
     seasonal = Options(seasons="1d")
     stream, clean = Stream("s", WIDE, seasonal), Stream("s", WIDE, seasonal)
-    batch = stream.feed([reading(0, a=math.nan), good[0], crowd, reading(None, z=1), good[1]])
+    batch = stream.feed([good[0], crowd, reading(None, z=1), good[1]])
     assert [(i, error.reason) for i, error in batch.refused] == [
-        (0, "no_values"),
-        (2, "too_many_channels"),
-        (3, "no_time"),
+        (1, "too_many_channels"),
+        (2, "no_time"),
     ]
-    assert batch.sources == [1, 4]
+    assert batch.sources == [0, 3]
     assert records(batch) == records(clean.feed(good))
     assert stream.snapshot() == clean.snapshot()
+
+
+@pytest.mark.parametrize("cut", [0, 1, 2, 3])
+def test_rows_before_the_first_number_have_records_too(cut):
+    values = plant(120, 100)
+    values[:2] = math.nan
+    readings = [reading(i, a=a, b=b, c=c) for i, (a, b, c) in enumerate(values.tolist())]
+    stream = Stream("s", WIDE, MONITOR)
+    first = records(stream.feed(readings[:cut]))
+    rest = Stream.restore(stream.snapshot(), WIDE, MONITOR).feed(readings[cut:])
+    assert [json.loads(record)["index"] for record in first + records(rest)] == list(range(120))
+    direct = Monitor(["a", "b", "c"], **MONITOR.as_dict()).update(values, range(120))
+    np.testing.assert_array_equal(rest.scores.probability, direct.probability[cut:])
 
 
 def test_a_reading_with_too_many_covariates_is_refused():

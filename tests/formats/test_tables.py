@@ -163,6 +163,11 @@ def test_missing_values_are_quiet_and_stray_words_are_reported(tmp_path):
     assert "2 cells of 'a' held no number, read as missing (first '#DIV/0!' on line 8)" in found.said
 
 
+def test_a_row_of_stray_words_is_a_row_and_a_footer_is_not(tmp_path):
+    assert len(read(tmp_path, table("a\n", "{a}", "Err\n1.5\n")).values) == 82
+    assert len(read(tmp_path, table("a,b\n", "{a},{b}", "Err,Err\nEnd of export\n")).values) == 81
+
+
 def test_leading_rows_of_missing_values_are_rows(tmp_path):
     assert len(read(tmp_path, table("a,b\nNA,NA\nErr,1.5\n", "{a},{b}")).values) == 82
 

@@ -29,6 +29,8 @@ class Layout:
     name: int | None
     """With `--long`, the column that names the channel of the only one in `channels`."""
     channels: dict[int, Numbers]
+    worded: set[int]
+    """Channels that have held only text in the little that a pipe has sent, where words are not yet stray."""
     understanding: Understanding
 
 
@@ -71,7 +73,10 @@ def lay_out(grid: Grid, columns: list[Column], choices: Choices, whole: bool) ->
         for i in kept
     }
     time = describe_time(columns, when, choices) if when else None
-    shown = [checked_name(names[i]) for i in kept if columns[i].holds is not Kind.MISSING or not columns[i].unnamed]
+    worded = {i for i in kept if not whole and columns[i].holds is Kind.WORD and not choices.asks_for(names[i])}
+    left_out |= {names[i]: "text so far" for i in sorted(worded) if not long}
+    unseen = worded | {i for i in kept if columns[i].holds is Kind.MISSING and columns[i].unnamed}
+    shown = [checked_name(names[i]) for i in kept if i not in unseen]
     understanding = Understanding(
         _form(grid, channels.values()),
         time.description if time else None,
@@ -81,7 +86,7 @@ def lay_out(grid: Grid, columns: list[Column], choices: Choices, whole: bool) ->
         names[long[0]] if long else None,
         complete=not long,
     )
-    return Layout(time, stream, label[0] if label else None, long[0] if long else None, channels, understanding)
+    return Layout(time, stream, label[0] if label else None, long[0] if long else None, channels, worded, understanding)
 
 
 def _exclusion(column: Column, place: int, choices: Choices, whole: bool, row_names: bool) -> str | None:

@@ -44,6 +44,7 @@ class Table:
         self._layout = lay_out(grid, columns, choices, whole)
         self._truths = {i for i in self._layout.channels if choices.asks_for(self._names[i])}
         self._channels = tuple(self._names[i] for i in self._layout.channels)
+        self._worded = set(self._layout.worded)
         self.understanding = self._layout.understanding
 
     def chunks(self, notes: Notes) -> Iterator[Chunk]:
@@ -95,6 +96,11 @@ class Table:
         layout = self._layout
         words: dict[int, list[int]] = {}
         values = [self._values(place, columns[place], lines, words) for place in layout.channels]
+        self._worded -= {
+            p
+            for p, column in zip(layout.channels, values, strict=True)
+            if p in self._worded and not all(map(math.isnan, column))
+        }
         streams: Iterator[str | None] = repeat(None)
         if layout.stream:
             streams = (
@@ -112,7 +118,7 @@ class Table:
                 if stream is not None:
                     checked_name(stream, "stream")
                 time = None if times is None else self._time(times[i], recent.setdefault(stream, []))
-                if time is None and all(map(math.isnan, row)) and (i in words or times is not None):
+                if time is None and all(map(math.isnan, row)) and (times is not None or _is_note(columns, i)):
                     raise MessageError("no_values", "it has neither a time nor a number")
                 if time is None and not layout.stream and layout.name is None:
                     self._refuse_summary(column[i] for column in columns)
@@ -128,7 +134,8 @@ class Table:
                 notes.skip(line, error.reason, str(error))
                 continue
             for place in words.get(i, ()):
-                notes.stray(self._names[place] if layout.name is None else names[0], line, columns[place][i])
+                if place not in self._worded:
+                    notes.stray(self._names[place] if layout.name is None else names[0], line, columns[place][i])
             if time is None and times is not None:
                 notes.count("had no time", line)
             readings.append(Reading(stream, time, names, row, (), label))
@@ -174,3 +181,8 @@ class Table:
                 words.setdefault(i, []).append(place)
             values.append(math.nan if value is None else value)
         return values
+
+
+def _is_note(columns: Columns, row: int) -> bool:
+    """Whether a row is a remark in the first of several columns, as a footer is."""
+    return len(columns) > 1 and " " in columns[0][row].strip() and not any(column[row] for column in columns[1:])
