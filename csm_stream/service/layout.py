@@ -19,18 +19,18 @@ MIN_MESSAGE_BYTES = 8 << 10
 def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str, Topic]:
     with Topics(connection) as topics:
 
-        def find(name: str, create: bool, partitions: int = -1, config: Mapping[str, str] | None = None) -> Topic:
+        def find(name: str, create: bool, like: Topic | None = None, config: Mapping[str, str] | None = None) -> Topic:
             topic = topics.describe(name)
             if topic is None and not create:
                 raise Refused(f"topic {name} does not exist; create it, or give --create-topics")
             if topic is None:
-                topic = topics.ensure(name, partitions, config)
+                topic = topics.ensure(name, like, config)
                 log.info("created topic %s with %d partitions", name, topic.partitions)
             return topic
 
         source = find(options.input, options.create_topics)
-        found = {name: find(name, options.create_topics, source.partitions) for name in options.destinations}
-        state = find(options.state, True, source.partitions, STATE_CONFIG)
+        found = {name: find(name, options.create_topics, source) for name in options.destinations}
+        state = find(options.state, True, source, STATE_CONFIG)
         _check(options, source, state, found)
         if state.partitions < source.partitions:
             state = topics.grow(state.name, source.partitions)

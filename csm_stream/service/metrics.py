@@ -78,7 +78,6 @@ class Metrics(Collector):
     def refit(self, stream: str, seconds: float, error: Exception | None) -> None:
         self._refits.observe(seconds)
         if error is not None:
-            self._refit_failures.inc()
             log.warning("a refit of stream %r failed, and its last model stays in use: %s", stream, error)
 
     def latency(self, timestamps_ms: list[int]) -> None:
@@ -109,6 +108,8 @@ class Metrics(Collector):
             self._shown -= series.shown
 
     def observe(self, series: StreamSeries, monitor: Monitor, new_rows: Batch | None = None) -> None:
+        if new_rows and monitor.refit_failures > series.refit_failures:
+            self._refit_failures.inc(monitor.refit_failures - series.refit_failures)
         series.follow(monitor)
         more = len(series.channels) - series.shown
         if more and self._list(series) and self._shown + more <= self._max_channels:

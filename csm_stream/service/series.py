@@ -60,7 +60,7 @@ class StreamSeries:
         self.name = name
         self.totals = totals
         self.last_row_at = last_row_at
-        self.outlier_rate = math.nan
+        self.outlier_rate, self.refit_failures = math.nan, 0
         self.channels: tuple[str, ...] = ()
         self.covariates: tuple[str, ...] = ()
         self.shown = 0
@@ -73,7 +73,7 @@ class StreamSeries:
 
     def follow(self, monitor: Monitor) -> None:
         """Take what the monitor knows now, whether it came from new rows, a replay or a snapshot."""
-        self.outlier_rate = monitor.outlier_rate
+        self.outlier_rate, self.refit_failures = monitor.outlier_rate, monitor.refit_failures
         self._open = {(channel, alert.kind) for alert in monitor.open_alerts for channel in alert.channels}
         if len(monitor.channels) > len(self.channels):
             self.outlier_cells = np.pad(self.outlier_cells, (0, len(monitor.channels) - len(self.channels)))

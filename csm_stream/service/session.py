@@ -26,7 +26,8 @@ from csm_stream.service.watch import Watch
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.1
-STUCK_SECONDS = 60.0
+STUCK_SECONDS = 330.0
+"""Longer than a rebalance may take by default."""
 MAX_UNSETTLED_BYTES = 16 << 20
 UPKEEP_SHARE = 0.25
 """The most of its time that the loop gives to snapshots and preloading, a little at a time to keep latency low."""
@@ -200,10 +201,11 @@ class Session:
             raise KafkaFailure(f"no answer about {self._context.options.input} for {PATIENCE:.0f} s")
         partitions, now = self._partitions.values(), time.monotonic()
         behind = any(p.position < self._watch.ends.get(p.number, 0) for p in partitions)
-        if not (behind and self._watch.connected) or self._member.rebalancing or self._fetched:
+        # A client that has lost its way reports nothing; its polls just stay empty.
+        if not self._watch.connected or not (self._member.rebalancing or (behind and not self._fetched)):
             self._flowing_at = now
         elif now - self._flowing_at > STUCK_SECONDS:
-            raise KafkaFailure(f"{self._context.options.input} has messages, but none came for {STUCK_SECONDS:.0f} s")
+            raise KafkaFailure(f"the consumer has got nowhere for {STUCK_SECONDS:.0f} s, though Kafka answers")
         if self._member.rebalancing:
             self._health.waiting_for = "joining the group"
         elif self._recovering or any(partition.replaying for partition in partitions):

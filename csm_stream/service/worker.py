@@ -16,6 +16,7 @@ import numpy as np
 import prometheus_client
 
 from csm_stream.formats.options import InputOptions, RecordOptions
+from csm_stream.model.compiling import on_compile
 from csm_stream.monitor.monitor import Monitor
 from csm_stream.monitor.options import Options
 from csm_stream.service.context import Context
@@ -61,6 +62,7 @@ def _on_signal(action: Callable[[], None]) -> None:
 
 def _warm_up() -> None:
     """Have the engine compiled or loaded before the worker holds partitions that others could serve."""
+    on_compile(lambda: log.info("compiling the engine; this is done once, and can take a minute or more"))
     rows = np.random.default_rng(0).normal(size=(120, 3))
     rows[70, 0], rows[80, 1] = 50, np.nan
     monitor = Monitor(["a", "b", "c"], warmup=50, window=60, refit_every=20)

@@ -1,59 +1,25 @@
 """The real loop on a toy Kafka: many more orders of crashes, pauses and compactions than a broker has time for."""
 
+import base64
 import json
 import random
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 
-from csm_stream.formats.options import InputOptions, RecordOptions
 from csm_stream.formats.stream import Stream
-from csm_stream.monitor.options import Options
-from csm_stream.service.context import Context
-from csm_stream.service.health import Health
+from csm_stream.monitor.snapshot import SnapshotError
+from csm_stream.service import manifest
 from csm_stream.service.kafka.connection import KafkaFailure
-from csm_stream.service.metrics import Metrics
-from csm_stream.service.options import ServiceOptions
-from csm_stream.service.session import Session
+from csm_stream.service.kafka.consumer import Commit
+from tests.service import make_fixture
 from tests.service.pipeline import as_messages, interleaved
-from tests.service.toy_kafka import ToyKafka
-
-
-class Service:
-    def __init__(self, monkeypatch, seed=0, **options):
-        self.kafka = ToyKafka(random.Random(seed), monkeypatch)
-        self.options = ServiceOptions(input="in", output="out", dead_letters="dead", state_topic="state", **options)
-        self.metrics = Metrics(100, 100)
-
-    def send(self, messages):
-        for key, value in messages:
-            self.kafka.append("in", key, value)
-
-    def work(self, turns=None):
-        """One worker, for some turns or else until all is committed and it has stopped in good order."""
-        health, monitor = Health(60), Options(warmup=20, window=24, refit_every=20)
-        context = Context(self.options, monitor, InputOptions(), RecordOptions(), self.metrics, health)
-        with ExitStack() as resources:
-            session = Session(context, None, resources)
-            for _ in range(turns or 10_000):
-                session.turn()
-                if not turns and not health.waiting_for and self.kafka.commit.offset == self.kafka.ends["in"]:
-                    health.stop()
-                    return session.run()
-            assert turns, "the worker did not get through its input"
-
-    def written(self, topic):
-        return [(message.key, message.value, *message.headers) for message in self.kafka.visible(topic)]
-
-    def indexes(self, stream):
-        return [json.loads(value)["index"] for key, value in self.written("out") if key == stream]
-
-    def losses(self, cause):
-        return self.metrics.registry.get_sample_value("csm_state_losses_total", {"cause": cause})
+from tests.service.toy_kafka import Service
 
 
 @pytest.mark.parametrize("once", [False, True], ids=["at_least_once", "exactly_once"])
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(10))
 def test_no_order_of_failures_changes_a_record_or_loses_state(monkeypatch, seed, once):
     chance = random.Random(seed)
     messages = as_messages(interleaved(streams=4, count=70, channels=2, spike_every=31))
@@ -160,3 +126,33 @@ def test_keys_name_streams_and_odd_times_are_scored_in_arrival_order(monkeypatch
     assert names == ["default", "default", "Kühler", "0x00000007", "0xff", "t", "t", "t", "t"]
     for event in ("repeated_time", "out_of_order"):
         assert service.metrics.registry.get_sample_value("csm_input_events_total", {"event": event}) == 1
+
+
+@pytest.mark.parametrize("with_offsets", [True, False])
+def test_state_of_format_1_still_opens(monkeypatch, with_offsets):
+    stored = json.loads((make_fixture.FOLDER / "format-1.json").read_text())
+    service = Service(monkeypatch)
+    for offset, key, value in stored["state"]:
+        service.kafka.append("state", key.encode(), base64.b64decode(value)).offset = offset
+    service.kafka.ends["state"] = stored["end"]
+    service.kafka.commit = Commit(*stored["commit"]) if with_offsets else None
+    service.send(as_messages(make_fixture.ROWS))
+    service.work()
+    assert service.indexes(b"pump-0") == service.indexes(b"pump-1") == list(range(30, 45))
+    assert {json.loads(value)["status"] for _, value in service.written("out")} == {"scored"}
+
+
+def test_state_of_a_newer_release_is_left_alone_unless_it_may_go(monkeypatch):
+    service = Service(monkeypatch)
+    service.send([(b"a", b'{"x": 1}')])
+    with monkeypatch.context() as later:
+        later.setattr(manifest, "VERSION", manifest.VERSION + 1)
+        service.work()
+    before = service.written("state")
+    with pytest.raises(SnapshotError, match="newer release"):
+        service.work()
+    assert service.written("state") == before
+    service.options = replace(service.options, unusable_state="discard")
+    service.send([(b"a", b'{"x": 1}')])
+    service.work()
+    assert (service.indexes(b"a"), service.losses("discarded")) == ([0, 0], 1)

@@ -1,17 +1,26 @@
 """A one-partition Kafka in memory, in which anything can happen before any request. See `test_protocol.py`."""
 
 import itertools
+import json
+import random
 from collections import defaultdict
+from contextlib import ExitStack
 from types import SimpleNamespace
 
+from csm_stream.formats.options import InputOptions, RecordOptions
+from csm_stream.monitor.options import Options
 from csm_stream.service import partition, session, store, streams
+from csm_stream.service.context import Context
+from csm_stream.service.health import Health
 from csm_stream.service.kafka.connection import KafkaFailure
 from csm_stream.service.kafka.topics import Topic
+from csm_stream.service.metrics import Metrics
+from csm_stream.service.options import ServiceOptions
 
 
 class ToyKafka:
-    def __init__(self, random, monkeypatch):
-        self.random = random
+    def __init__(self, seed, monkeypatch):
+        self.random = random.Random(seed)
         self.logs, self.ends = defaultdict(list), defaultdict(int)
         self.commit, self.generation, self.input_id = None, 0, "first"
         self.before_request = lambda: None
@@ -150,3 +159,36 @@ class ToyReader:
 
     def close(self):
         pass
+
+
+class Service:
+    def __init__(self, monkeypatch, seed=0, **options):
+        self.kafka = ToyKafka(seed, monkeypatch)
+        self.options = ServiceOptions(input="in", output="out", dead_letters="dead", state_topic="state", **options)
+        self.metrics = Metrics(100, 100)
+
+    def send(self, messages):
+        for key, value in messages:
+            self.kafka.append("in", key, value)
+
+    def work(self, turns=None):
+        """One worker, for some turns or else until all is committed and it has stopped in good order."""
+        health, monitor = Health(60), Options(warmup=20, window=24, refit_every=20)
+        context = Context(self.options, monitor, InputOptions(), RecordOptions(), self.metrics, health)
+        with ExitStack() as resources:
+            worker = session.Session(context, None, resources)
+            for _ in range(turns or 10_000):
+                worker.turn()
+                if not turns and not health.waiting_for and self.kafka.commit.offset == self.kafka.ends["in"]:
+                    health.stop()
+                    return worker.run()
+            assert turns, "the worker did not get through its input"
+
+    def written(self, topic):
+        return [(message.key, message.value, *message.headers) for message in self.kafka.visible(topic)]
+
+    def indexes(self, stream):
+        return [json.loads(value)["index"] for key, value in self.written("out") if key == stream]
+
+    def losses(self, cause):
+        return self.metrics.registry.get_sample_value("csm_state_losses_total", {"cause": cause})

@@ -25,7 +25,7 @@ _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": Kafka
 _GUARDED = (
     *("bootstrap_servers", "group_id", "enable_auto_commit", "auto_offset_reset", "isolation_level"),
     *("acks", "enable_idempotence", "transactional_id", "retries", "compression_type", "allow_auto_create_topics"),
-    *("sasl_plain_password", "ssl_password"),
+    *("max_request_size", "sasl_plain_password", "ssl_password"),
 )
 _REFUSALS = (
     errors.AuthorizationError,
@@ -160,6 +160,9 @@ class Connection:
             "reconnect_backoff_max_ms": 2000,
             **_security(options, self.passed["consumer"].get("ssl_check_hostname", True)),
         }
+        files = [name for side in self.passed.values() for name in side if re.fullmatch("ssl_.*(file|ciphers)", name)]
+        if files and "ssl_context" in self._common:
+            raise SettingError(f"kafka_option: {files[0]} would be ignored, since a --tls option is given")
 
     def client(self, side: str, defaults: dict[str, Any], fixed: dict[str, Any] | None = None) -> Any:
         """A kafka-python client. The user's pass-through beats `defaults`, but not `fixed`."""

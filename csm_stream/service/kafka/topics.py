@@ -23,6 +23,7 @@ class Topic:
     partitions: int
     config: Mapping[str, str]
     """Empty where the user may not describe it."""
+    replicas: int = -1
 
     @property
     def message_bytes(self) -> int:
@@ -49,16 +50,20 @@ class Topics:
         with suppress(errors.AuthorizationError):
             answer = self._admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, name)], config_filter="all")
             config = {key: item["value"] for key, item in answer.get("topic", {}).get(name, {}).items()}
-        return Topic(name, str(found.get("topic_id") or ""), len(found["partitions"]), config)
+        replicas = min((len(partition["replica_nodes"]) for partition in found["partitions"]), default=-1)
+        return Topic(name, str(found.get("topic_id") or ""), len(found["partitions"]), config, replicas)
 
-    def ensure(self, name: str, partitions: int = -1, config: Mapping[str, str] | None = None) -> Topic:
-        """The topic, created if it is missing. -1 partitions is the broker's default."""
+    def ensure(self, name: str, like: Topic | None = None, config: Mapping[str, str] | None = None) -> Topic:
+        """The topic, created if it is missing, with the partitions and replicas of `like` or the broker's defaults."""
         if found := self.describe(name):
             return found
+        shape: dict[str, object] = (
+            {"num_partitions": like.partitions, "replication_factor": like.replicas} if like else {}
+        )
 
         def create() -> None:
             try:
-                self._admin.create_topics({name: {"num_partitions": partitions, "configs": dict(config or {})}})
+                self._admin.create_topics({name: shape | {"configs": dict(config or {})}})
             except errors.TopicAlreadyExistsError:
                 pass
             except (errors.PolicyViolationError, errors.InvalidReplicationFactorError) as error:

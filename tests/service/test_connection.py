@@ -1,0 +1,71 @@
+import pytest
+
+from csm_stream.service.kafka import producer
+from csm_stream.service.kafka.connection import Connection, KafkaFailure
+from csm_stream.service.kafka.producer import producing
+from csm_stream.service.options import KafkaOptions, ServiceOptions
+from csm_stream.settings import SettingError
+
+
+def connection(**settings):
+    return Connection(KafkaOptions(brokers="127.0.0.1:1", **settings))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        "consumer.request.timeout.ms=9000, linger_ms=5, ssl_check_hostname=false",
+        {"consumer": {"request": {"timeout": {"ms": 9000}}}, "linger.ms": 5, "ssl_check_hostname": False},
+    ],
+)
+def test_client_settings_reach_the_clients_that_know_them(given):
+    assert connection(kafka_option=given).passed == {
+        "consumer": {"request_timeout_ms": 9000, "ssl_check_hostname": False},
+        "producer": {"linger_ms": 5, "ssl_check_hostname": False},
+        "admin": {"ssl_check_hostname": False},
+    }
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"kafka_option": "hunter2"}, "expected NAME=VALUE"),
+        ({"kafka_option": "no_such=hunter2"}, "no setting 'no_such'"),
+        ({"kafka_option": "consumer.linger_ms=1"}, "no setting"),
+        ({"kafka_option": "linger_ms=hunter2"}, "wrong type"),
+        ({"kafka_option": "enable.auto.commit=true"}, "cannot be passed through"),
+        ({"kafka_option": "sasl_plain_password=hunter2"}, "cannot be passed through"),
+        ({"kafka_option": "ssl_cafile=ca.pem", "tls": True}, "would be ignored"),
+        ({"sasl_mechanism": "plain", "sasl_password": "hunter2"}, "--sasl-username"),
+        ({"sasl_password": ["hunter2"]}, "expected text"),
+        ({"sasl_password_file": "no/such/file"}, "cannot read no/such/file"),
+        ({"tls_ca": "no/such/file"}, "cannot load no/such/file"),
+        ({"tls_key": "key.pem"}, "needs --tls-cert"),
+    ],
+)
+def test_bad_settings_are_named_and_their_values_are_not_shown(settings, cause):
+    with pytest.raises(SettingError, match=cause) as caught:
+        connection(**settings)
+    assert "hunter2" not in str(caught.value)
+
+
+def test_any_group_gets_a_legal_state_topic():
+    assert ServiceOptions(input="rows").state == "csm-stream-rows-state"
+    assert ServiceOptions(group="team a/b").state == "team-a-b-state"
+    assert len(ServiceOptions(group="g" * 300).state) == 249
+
+
+def test_flush_fails_when_the_broker_refuses_a_message(cluster):
+    topic = cluster.topic("keyed", cleanup_policy="compact")
+    with pytest.raises(KafkaFailure, match="cannot deliver"), producing(KafkaOptions(cluster.brokers), topic) as sender:
+        sender.send(topic, None, [b"a compacted topic needs a key"])
+
+
+def test_send_waits_for_the_broker_when_too_much_is_unacknowledged(cluster, monkeypatch):
+    monkeypatch.setattr(producer, "MAX_UNACKNOWLEDGED_BYTES", 10_000)
+    topic = cluster.topic("bounded")
+    with producing(KafkaOptions(cluster.brokers, kafka_option="linger_ms=20000"), topic) as sender:
+        [first] = sender.send(topic, b"k", [bytes(6000)])
+        assert not first.is_done
+        sender.send(topic, b"k", [bytes(6000)])
+        assert first.succeeded()
