@@ -15,6 +15,7 @@ from csm_stream.formats.writers import in_input_order
 from csm_stream.monitor.scores import Alert
 
 _COLOURS = {"spike": "31", "shift": "33", "stuck": "35", "missing": "36"}
+_NUMBERS = ("observed", "expected", "sigmas")
 _WIDEST_NAME = 32
 
 
@@ -45,12 +46,12 @@ class AlertTable:
         if not self._columns:
             widths = {
                 "time": 19 if lines[0]["time"] else 0,
-                "row": 7,
+                "row": 6,
                 "stream": 0 if self._streams == {"default"} else max(6, *map(_width, self._streams)),
                 "alert": 11,
                 "channel": min(max(7, *map(_width, self._names)), _WIDEST_NAME),
-                "observed": 10,
-                "expected": 10,
+                "observed": 9,
+                "expected": 9,
                 "sigmas": 7,
                 "note": 1,
             }
@@ -67,11 +68,13 @@ class AlertTable:
     def _line(self, cells: dict[str, str]) -> str:
         parts = []
         for name, width in self._columns.items():
+            if name in _NUMBERS and cells["alert"].endswith(" end"):
+                continue  # Its note takes their place.
             cell = _shortened(cells[name], width) if name == "channel" else cells[name]
             gap = " " * (width - _width(cell))
             if name == "alert" and cell in _COLOURS:
                 cell = self._painted(cell, _COLOURS[cell])
-            parts.append(gap + cell if name in ("row", "observed", "expected", "sigmas") else cell + gap)
+            parts.append(gap + cell if name in ("row", *_NUMBERS) else cell + gap)
         return "  ".join(parts)
 
     def _painted(self, text: str, code: str) -> str:

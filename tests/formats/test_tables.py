@@ -139,6 +139,7 @@ def test_header_line_overrules_the_guess(tmp_path):
         *[(name, ["Température °C", "温度"]) for name in ("utf-16", "utf-16-le", "utf-16-be")],
         ("cp1250", ["Ciśnienie", "Wilgotność"]),
         ("cp1251", ["Температура", "Давление"]),
+        ("gbk", ["Temp °F", "RH"]),
         ("cp932", ["気温", "湿度の平均"]),
     ],
 )

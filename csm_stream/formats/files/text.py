@@ -108,6 +108,9 @@ def _unicode_form(head: bytes) -> str:
 
 def _code_page(sample: bytes) -> str:
     """A few headings are too little for statistics, so scattered accents and signs are taken for Western text."""
+    for name in ("gb18030", "cp932"):  # In a logger's headings, the sign for degrees may be all there is to go by.
+        if any(sign.encode(name) in sample for sign in ("°C", "°F", "℃")):
+            return name
     western = sample.decode("cp1252", "replace")
     foreign = re.search(r"[^\x00-\x7f]{3}", re.sub("[°µ²]", " ", western))
     if not foreign:
