@@ -80,7 +80,7 @@ class Report:
             return
         limit = self._limit
         for first in range(0, len(cells.times), limit):
-            stream.trace.add(start + first, Cells(*(array[first : first + limit] for array in cells)))
+            stream.trace.add(start + first, Cells._make(array[first : first + limit] for array in cells))
             if stream.trace.waiting >= limit:
                 stream.trace.merge(limit, self._incidents.landmarks(name))
         if self._charted >= 2 * self._shared_among:

@@ -4,7 +4,8 @@ const REACH = 10;
 
 /** All readings, but no further than REACH times the span of the usual ones: one wild value must not flatten them. */
 function verticalRange(cells) {
-  const sorted = (...names) => Float64Array.from(names.flatMap((name) => cells.map((cell) => cell[name])).filter(Number.isFinite)).sort();
+  const sorted = (...names) =>
+    Float64Array.from(names.flatMap((name) => cells.map((cell) => cell[name])).filter(Number.isFinite)).sort();
   const [readings, all] = [sorted("low", "high"), sorted("low", "high", "band_low", "band_high")];
   if (!all.length) return [0, 1];
   const [low, high] = [0.02, 0.98].map((share) => all[Math.round(share * (all.length - 1))]);
@@ -82,34 +83,80 @@ function drawChannel(plot, view, channel) {
   const range = verticalRange(cells.filter((_, i) => columns[i].inside));
   const span = range[1] - range[0];
   const limited = (value) => (known(value) ? clamp(value, range[0] - span, range[1] + span) : null);
-  const trace = (name, points, style) => ({ name, x: points.map(([x]) => x), y: points.map(([, y]) => y), mode: "lines", hoverinfo: "skip", ...style });
+  const trace = (name, points, style) => ({
+    name,
+    x: points.map(([x]) => x),
+    y: points.map(([, y]) => y),
+    mode: "lines",
+    hoverinfo: "skip",
+    ...style,
+  });
   const area = (name, ends, fillcolor) =>
-    trace(name, outline(columns, (i) => ends(i).map(limited)), { mode: "none", fill: "toself", fillcolor });
+    trace(
+      name,
+      outline(columns, (i) => ends(i).map(limited)),
+      { mode: "none", fill: "toself", fillcolor },
+    );
   const along = (height) => cells.map((cell, i) => [columns[i].middle, height(cell, columns[i])]);
   const lonely = (i) => known(cells[i].low) && ![cells[i - 1], cells[i + 1]].some((cell) => known(cell?.low ?? null));
-  const incidents = view.incidents.filter(({ kind, channels }) => !["spike", "outlier"].includes(kind) && channels.includes(channel));
+  const incidents = view.incidents.filter(
+    ({ kind, channels }) => !["spike", "outlier"].includes(kind) && channels.includes(channel),
+  );
   const traces = [
     area("band", (i) => [cells[i].band_low, cells[i].band_high], colour("band")),
-    area("merged readings", (i) => (columns[i].wide ? [cells[i].low, cells[i].high] : [null]), `${colour("reading")}88`),
-    trace("expected", along((cell, { rows }) => (rows > 1 ? null : limited((cell.band_low + cell.band_high) / 2))), {
-      line: { color: colour("expected"), width: 1 },
+    area(
+      "merged readings",
+      (i) => (columns[i].wide ? [cells[i].low, cells[i].high] : [null]),
+      `${colour("reading")}66`,
+    ),
+    trace(
+      "expected",
+      along((cell, { rows }) => (rows > 1 ? null : limited((cell.band_low + cell.band_high) / 2))),
+      {
+        line: { color: colour("expected"), width: 1 },
+      },
+    ),
+    trace("reading", readingLine(columns, cells, limited), {
+      line: { color: colour("reading"), width: columns.length > count / 2 ? 0.8 : 1.3 },
     }),
-    trace("reading", readingLine(columns, cells, limited), { line: { color: colour("reading"), width: columns.length > count / 2 ? 0.8 : 1.3 } }),
-    trace("lone readings", along((cell) => limited(cell.low)).filter((_, i) => lonely(i)), {
-      mode: "markers",
-      marker: { color: colour("reading"), size: 3 },
-    }),
+    trace(
+      "lone readings",
+      along((cell) => limited(cell.low)).filter((_, i) => lonely(i)),
+      {
+        mode: "markers",
+        marker: { color: colour("reading"), size: 3 },
+      },
+    ),
     flaggedCells(stream, cells, range),
-    trace("hover", along(() => range[0]), { line: { width: 0 }, hoverinfo: "none" }),
+    trace(
+      "hover",
+      along(() => range[0]),
+      { line: { width: 0 }, hoverinfo: "none" },
+    ),
     ...incidentTraces(view, incidents, count, 0.17),
   ];
-  const cursor = { showspikes: true, spikemode: "across", spikethickness: -2, spikedash: "solid", spikecolor: colour("muted") };
+  const cursor = {
+    showspikes: true,
+    spikemode: "across",
+    spikethickness: -2,
+    spikedash: "solid",
+    spikecolor: colour("muted"),
+  };
   const layout = {
     margin: { ...MARGIN, t: 2, b: 20 },
     hovermode: "x",
     hoverdistance: -1,
     xaxis: { ...xAxis(view), ...cursor },
-    yaxis: { range, fixedrange: true, nticks: 5, gridcolor: colour("rule"), zeroline: false, ticklabelstandoff: 5, exponentformat: "e", minexponent: 6 },
+    yaxis: {
+      range,
+      fixedrange: true,
+      nticks: 5,
+      gridcolor: colour("rule"),
+      zeroline: false,
+      ticklabelstandoff: 5,
+      exponentformat: "e",
+      minexponent: 6,
+    },
     yaxis2: { range: [0, 1], overlaying: "y", visible: false, fixedrange: true },
   };
   return draw(plot, view, traces, layout, ({ pointIndex }) => stream.describe(channel, columns[pointIndex]));
@@ -121,7 +168,12 @@ class Strips {
     this.near = new Set();
     this.all = view.stream.channels.map((name, channel) => {
       const plot = element("div", { className: "plot" });
-      const heading = element("h3", { title: name }, element("bdi", {}, name), element("span", { className: "hint" }, this.remark(channel)));
+      const heading = element(
+        "h3",
+        { title: name },
+        element("bdi", {}, name),
+        element("span", { className: "hint" }, this.remark(channel)),
+      );
       return Object.assign(element("div", { className: "strip" }, heading, plot), { channel, plot });
     });
     $("#channels").replaceChildren(...this.all);

@@ -44,7 +44,11 @@ const isoTime = (time) => new Date(Math.round(time)).toISOString().slice(0, -1).
 /** A function that writes times in UTC, as finely as any of `times` needs. */
 function timeWriter(times) {
   const present = times.filter(known);
-  const units = [[86400000, 10], [60000, 16], [1000, 19]];
+  const units = [
+    [86400000, 10],
+    [60000, 16],
+    [1000, 19],
+  ];
   const length = units.find(([unit]) => present.every((time) => time % unit === 0))?.[1] ?? 23;
   return (time) => isoTime(time).slice(0, length);
 }

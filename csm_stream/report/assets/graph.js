@@ -12,7 +12,8 @@ function label(name) {
 function graphCaption({ graph }) {
   if (!graph) return "There is no fitted model to draw.";
   if (!graph.total) return "No channel clearly depends on another.";
-  const part = graph.edges.length < graph.total ? ` The strongest ${graph.edges.length} of ${whole(graph.total)} are shown.` : "";
+  const part =
+    graph.edges.length < graph.total ? ` The strongest ${graph.edges.length} of ${whole(graph.total)} are shown.` : "";
   return `A line is a link that the other channels do not explain.${part}`;
 }
 
@@ -42,12 +43,26 @@ function drawGraph(view) {
   const annotations = nodes.map((node) => {
     const [x, y] = at(node, 1.1);
     const text = label(channels[node]);
-    const common = { x, y, text, showarrow: false, borderpad: 0, font: { size: crowded ? 9 : 11, color: colour("ink") } };
+    const common = {
+      x,
+      y,
+      text,
+      showarrow: false,
+      borderpad: 0,
+      font: { size: crowded ? 9 : 11, color: colour("ink") },
+    };
     const [xanchor, yanchor] = [x > 0.05 ? "left" : x < -0.05 ? "right" : "center", y > 0 ? "bottom" : "top"];
     if (!crowded) return { ...common, xanchor, yanchor: Math.abs(y) > 0.95 ? yanchor : "middle" };
     // Turned text is placed by its middle, half its length further out.
     const [outX, outY] = at(node, 1.08 + 0.026 * Math.min(channels[node].length, LONGEST_LABEL));
-    return { ...common, x: outX, y: outY, xanchor: "center", yanchor: "middle", textangle: (-Math.atan(y / x) * 180) / Math.PI };
+    return {
+      ...common,
+      x: outX,
+      y: outY,
+      xanchor: "center",
+      yanchor: "middle",
+      textangle: (-Math.atan(y / x) * 180) / Math.PI,
+    };
   });
   const dots = {
     x: nodes.map((node) => at(node)[0]),

@@ -11,9 +11,14 @@ class View {
     this.drawKinds();
     $("#charts").hidden = $("#dependencies").hidden = !stream.charted;
     $("#notice").hidden = stream.charted;
-    $("#notice").textContent = "The file has too many streams to chart them all. Score this one alone to see its charts.";
+    $("#notice").textContent =
+      "The file has too many streams to chart them all. Score this one alone to see its charts.";
     const span = stream.charted && stream.ordered ? [stream.fields.first_time[0], stream.fields.last_time.at(-1)] : [];
-    const facts = [counted(stream.rows, "row"), counted(stream.channels.length, "channel"), span.map(stream.writeTime).join(" to ")];
+    const facts = [
+      counted(stream.rows, "row"),
+      counted(stream.channels.length, "channel"),
+      span.map(stream.writeTime).join(" to "),
+    ];
     $("#summary").textContent = facts.filter(Boolean).join(" · ");
     if (!stream.charted) return;
     $("#filter").value = "";
@@ -28,7 +33,9 @@ class View {
 
   get shown() {
     const wanted = $("#filter").value.toLowerCase();
-    return [...this.stream.channels.keys()].filter((channel) => this.stream.channels[channel].toLowerCase().includes(wanted));
+    return [...this.stream.channels.keys()].filter((channel) =>
+      this.stream.channels[channel].toLowerCase().includes(wanted),
+    );
   }
 
   /** The shown channels: the chosen incident's first, then those of the largest incidents. */
@@ -98,8 +105,10 @@ class View {
     const rows = range.map((place) => stream.rowAt(place));
     const times = rows.map((row) => stream.writeTime(stream.axis === "time" ? stream.placeOf(row) : 0));
     $("#range").textContent = stream.axis === "time" ? times.join(" to ") : `Rows ${rows.map(whole).join(" to ")}`;
-    const merged = stream.columns(range, innerPixels($("#map")) / 1.5).some((column) => column.inside && column.rows > 1);
-    $("#resolution").textContent = `${counted(rows[1] - rows[0] + 1, "row")}${merged ? ", extremes kept" : ""}`;
+    const merged = stream
+      .columns(range, innerPixels($("#map")) / 1.5)
+      .some((column) => column.inside && column.rows > 1);
+    $("#resolution").textContent = `${counted(rows[1] - rows[0] + 1, "row")}${merged ? ", merged" : ""}`;
     for (const id of ["reset", "zoom-out", "earlier", "later"]) $(`#${id}`).disabled = range === stream.extent;
     for (const button of $("#axes").children) button.ariaPressed = button.value === stream.axis;
     for (const button of $("#views").children) button.ariaPressed = button.value === this.model;
@@ -129,16 +138,21 @@ function connectControls() {
   for (const button of $("#axes").children) button.onclick = () => view.useAxis(button.value);
   for (const button of $("#views").children) button.onclick = () => Object.assign(view, { model: button.value }).draw();
   let timer;
-  $("#filter").oninput = window.onresize = matchMedia("(prefers-color-scheme: dark)").onchange = () => {
-    clearTimeout(timer);
-    timer = setTimeout(() => view.draw(), 120);
-  };
+  $("#filter").oninput =
+    window.onresize =
+    matchMedia("(prefers-color-scheme: dark)").onchange =
+      () => {
+        clearTimeout(timer);
+        timer = setTimeout(() => view.draw(), 120);
+      };
 }
 
-$("footer").textContent = `csm-stream ${report.version} · Drag across a chart to zoom in. Times are in UTC.`;
+$("footer").textContent = `csm-stream ${report.version} · Drag across a chart to zoom in. Merged rows show their extremes. Times are in UTC.`;
 const streams = report.streams.toSorted((a, b) => totalOf(b) - totalOf(a));
 if (streams.length) {
-  $("#streams").append(...streams.map((stream) => new Option(`${stream.name} (${counted(totalOf(stream), "incident")})`)));
+  $("#streams").append(
+    ...streams.map((stream) => new Option(`${stream.name} (${counted(totalOf(stream), "incident")})`)),
+  );
   $("#streams").hidden = report.fit || (streams.length === 1 && streams[0].name === "default");
   $("#streams").onchange = (event) => show(streams[event.target.selectedIndex]);
   $("main").hidden = false;

@@ -14,7 +14,16 @@ function heat(probability, distance) {
 function warmUpLabel({ stream, range: [from, to] }, pixels, lines) {
   const end = Math.min(stream.edges[stream.firstScored], to);
   if ((pixels * (end - from)) / (to - from) < 60) return [];
-  return [{ text: "warm-up", x: (end - from) / (to - from) / 2, y: (Math.min(lines, LINES_IN_SIGHT) - 1) / 2, xref: "paper", xanchor: "center", showarrow: false }];
+  return [
+    {
+      text: "warm-up",
+      x: (end - from) / (to - from) / 2,
+      y: (Math.min(lines, LINES_IN_SIGHT) - 1) / 2,
+      xref: "paper",
+      xanchor: "center",
+      showarrow: false,
+    },
+  ];
 }
 
 function drawMap(view) {
@@ -48,7 +57,12 @@ function drawMap(view) {
     ),
     zmin: 0,
     zmax: 2,
-    colorscale: [[0, colour("calm")], [0.25, colour("maybe")], [0.5, colour("sure")], [1, colour("extreme")]],
+    colorscale: [
+      [0, colour("calm")],
+      [0.25, colour("maybe")],
+      [0.5, colour("sure")],
+      [1, colour("extreme")],
+    ],
     showscale: false,
     ygap: 1,
     hoverinfo: "none",

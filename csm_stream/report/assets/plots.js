@@ -33,8 +33,18 @@ function baseLayout(plot) {
 
 function xAxis({ stream, range }) {
   const byRow = { type: "linear", tickformat: ",~f", exponentformat: "none" };
-  const formats = [[1000, "%H:%M:%S.%L"], [60000, "%H:%M:%S"], [43200000, "%-d %b %H:%M"], [1209600000, "%-d %b"], ["M6", "%b %Y"], [null, "%Y"]];
-  const tickformatstops = formats.map(([most, value], i) => ({ dtickrange: [formats[i - 1]?.[0] ?? null, most], value }));
+  const formats = [
+    [1000, "%H:%M:%S.%L"],
+    [60000, "%H:%M:%S"],
+    [43200000, "%-d %b %H:%M"],
+    [1209600000, "%-d %b"],
+    ["M6", "%b %Y"],
+    [null, "%Y"],
+  ];
+  const tickformatstops = formats.map(([most, value], i) => ({
+    dtickrange: [formats[i - 1]?.[0] ?? null, most],
+    value,
+  }));
   return {
     ...(stream.axis === "time" ? { type: "date", tickformatstops } : byRow),
     range: range.map((place) => plotted(stream, place)),

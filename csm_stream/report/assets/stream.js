@@ -31,7 +31,10 @@ class Stream {
     if (!this.charted) return;
     this.length = fields.first_row.length;
     fields.high = fields.high.map((high, i) => (Number.isNaN(high) ? fields.low[i] : high));
-    this.firstScored = fields.probability.reduce((first, p, i) => (known(p) ? Math.min(first, i % this.length) : first), this.length);
+    this.firstScored = fields.probability.reduce(
+      (first, p, i) => (known(p) ? Math.min(first, i % this.length) : first),
+      this.length,
+    );
     this.useAxis(this.ordered && this.length > 1 ? "time" : "row");
   }
 
@@ -94,7 +97,8 @@ class Stream {
       cell[name] = best;
     };
     for (const name of ["low", "band_low"]) extreme(name, -1);
-    for (const name of ["high", "band_high", "probability", "sigmas", "shift_probability", "shift_sigmas"]) extreme(name, 1);
+    for (const name of ["high", "band_high", "probability", "sigmas", "shift_probability", "shift_sigmas"])
+      extreme(name, 1);
     if (known(cell.sigmas)) cell.worst = fields.sigmas.indexOf(cell.sigmas, first);
     return cell;
   }
@@ -106,7 +110,9 @@ class Stream {
     const lines = [this.channels[channel]];
     if (column.rows > 1) {
       lines.push(`${counted(column.rows, "row")} from ${this.when(row, time)}`);
-      lines.push(known(cell.low) ? `read ${number(cell.low, cell.high)} to ${number(cell.high, cell.low)}` : "no reading");
+      lines.push(
+        known(cell.low) ? `read ${number(cell.low, cell.high)} to ${number(cell.high, cell.low)}` : "no reading",
+      );
     } else {
       const expected = (cell.band_low + cell.band_high) / 2;
       lines.push(known(time) ? `${this.writeTime(time)}, row ${whole(row)}` : `row ${whole(row)}`);
@@ -114,13 +120,17 @@ class Stream {
       lines.push(known(expected) && `expected ${number(expected, cell.low)}`);
     }
     const most = column.rows > 1 ? "highest " : "";
-    lines.push(known(cell.probability) ? `${most}probability ${chance(cell.probability)}` : known(cell.low) && "not scored");
+    lines.push(
+      known(cell.probability) ? `${most}probability ${chance(cell.probability)}` : known(cell.low) && "not scored",
+    );
     lines.push(known(cell.shift_probability) && `${most}shift probability ${chance(cell.shift_probability)}`);
     if (cell.worst >= 0) {
       const [value, expected] = [f.worst_value[cell.worst], f.worst_expected[cell.worst]];
       const size = `${sigmas(value < expected ? -cell.sigmas : cell.sigmas)}σ`;
       const when = this.when(f.worst_row[cell.worst], f.worst_time[cell.worst]);
-      lines.push(column.rows > 1 ? `${size} at ${when}: ${number(value, expected)} for ${number(expected, value)}` : size);
+      lines.push(
+        column.rows > 1 ? `${size} at ${when}: ${number(value, expected)} for ${number(expected, value)}` : size,
+      );
     }
     return lines;
   }

@@ -12,17 +12,36 @@ function tableColumns(stream, isFit) {
   const names = (incident) => incident.channels.map((channel) => stream.channels[channel]);
   const blamed = (incident) => {
     const [first, ...others] = names(incident);
-    return element("span", { title: names(incident).join(", ") }, element("b", {}, first), others.map((name) => `, ${name}`).join(""));
+    return element(
+      "span",
+      { title: names(incident).join(", ") },
+      element("b", {}, first),
+      others.map((name) => `, ${name}`).join(""),
+    );
   };
   const kind = (incident) => ofKind(element("span", { className: "kind" }, incident.kind), incident.kind);
   const timed = stream.incidents.some((incident) => known(incident.time));
   const numeric = { className: "number", descending: true };
   return [
-    { title: timed ? "Time (UTC)" : "Row", key: (i) => i.row, cell: (i) => (timed ? stream.when(i.row, i.time) : whole(i.row)) },
+    {
+      title: timed ? "Time (UTC)" : "Row",
+      key: (i) => i.row,
+      cell: (i) => (timed ? stream.when(i.row, i.time) : whole(i.row)),
+    },
     !isFit && { title: "Kind", key: (i) => i.kind, cell: kind },
     { title: "Channel", className: "channel", key: (i) => names(i)[0], cell: blamed },
-    { ...numeric, title: "Read", key: (i) => Number(i.observed ?? -Infinity), cell: (i) => number(i.observed, i.expected) },
-    { ...numeric, title: "Expected", key: (i) => Number(i.expected ?? -Infinity), cell: (i) => number(i.expected, i.observed) },
+    {
+      ...numeric,
+      title: "Read",
+      key: (i) => Number(i.observed ?? -Infinity),
+      cell: (i) => number(i.observed, i.expected),
+    },
+    {
+      ...numeric,
+      title: "Expected",
+      key: (i) => Number(i.expected ?? -Infinity),
+      cell: (i) => number(i.expected, i.observed),
+    },
     { ...numeric, title: "σ", key: (i) => Math.abs(i.sigmas), cell: (i) => sigmas(i.sigmas) },
     isFit && { ...numeric, title: "Probability", key: (i) => i.probability, cell: (i) => chance(i.probability) },
     !isFit && { ...numeric, title: "Open for", key: (i) => i.length ?? Infinity, cell: lasted },
@@ -49,7 +68,11 @@ class Table {
   }
 
   heading(column) {
-    const heading = element("th", { className: column.className ?? "" }, element("button", { onclick: () => this.sortBy(column) }, column.title));
+    const heading = element(
+      "th",
+      { className: column.className ?? "" },
+      element("button", { onclick: () => this.sortBy(column) }, column.title),
+    );
     if (column === this.sorted) heading.ariaSort = this.descending ? "descending" : "ascending";
     return heading;
   }
@@ -76,7 +99,8 @@ class Table {
     $("#incidents table").hidden = !sorted.length;
     Object.assign($("#incidents .empty"), { hidden: total > 0, textContent: `No ${noun}s.` });
     const hint = sorted.length && stream.charted ? "Select a line to zoom in on it" : "";
-    $("#incidents .hint").textContent = sorted.length < total ? `The largest ${whole(sorted.length)} of ${whole(total)}` : hint;
+    $("#incidents .hint").textContent =
+      sorted.length < total ? `The largest ${whole(sorted.length)} of ${whole(total)}` : hint;
   }
 }
 
