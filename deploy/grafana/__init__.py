@@ -1,6 +1,6 @@
 """The Grafana dashboards. `make dashboards` writes them as JSON.
 
-They use the classic format, which the SDK calls deprecated, because older Grafana releases too can provision it from a file.
+They use the classic format, which the SDK calls deprecated, because older Grafana releases read it too.
 """
 
 import json
