@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections.abc import Callable
 from typing import IO, TYPE_CHECKING
 
 from csm_stream.cli.configuration import load
@@ -19,8 +18,8 @@ from csm_stream.settings import SettingError
 if TYPE_CHECKING:
     from csm_stream.formats.alert_table import AlertTable
     from csm_stream.formats.replay import Replay
-    from csm_stream.formats.stream import Batch
     from csm_stream.formats.writers import Csv, JsonLines
+    from csm_stream.report.page import Report
 
 SETTINGS = (Options, InputOptions, FileOptions, RecordOptions)
 _UNWRITTEN = (".gz", ".zip", ".xlsx", ".parquet", ".html")
@@ -40,81 +39,63 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    score_file(
-        arguments.file,
-        monitor=load(Options, arguments),
-        options=load(InputOptions, arguments),
-        file=load(FileOptions, arguments),
-        record=load(RecordOptions, arguments),
-        form=arguments.format,
-        output=arguments.output,
-        report=arguments.report,
-        labels=arguments.labels,
-    )
-    return 0
-
-
-def score_file(
-    path: str,
-    *,
-    monitor: Options | None = None,
-    options: InputOptions | None = None,
-    file: FileOptions | None = None,
-    record: RecordOptions | None = None,
-    form: str | None = None,
-    output: str | None = None,
-    report: str | None = None,
-    title: str | None = None,
-    labels: str | None = None,
-    on_batch: Callable[[Batch], None] | None = None,
-) -> None:
-    """The whole command. `title` heads the report, and `on_batch` sees every batch."""
     from csm_stream.cli.terminal import Progress, stop_on_sigterm
     from csm_stream.formats.labels import Evaluation
-    from csm_stream.formats.output import check_targets, writing
+    from csm_stream.formats.output import writing
     from csm_stream.formats.replay import Replay
     from csm_stream.formats.roles import listed
 
-    if report == "-":
-        raise SettingError("--report needs the name of a file")
-    if output and not form and output.lower().endswith(_UNWRITTEN):
-        raise SettingError(f"-o {output}: only jsonl, csv and table are written; choose another name, or give --format")
-    check_targets(path, {"-o": output, "--report": report})
-    page = None
-    if report:
-        from csm_stream.report.page import Report
-
-        page = Report(title or ("standard input" if path == "-" else os.path.basename(path)))
-    evaluation = Evaluation() if labels else None
-    with stop_on_sigterm(), Progress() as progress, writing(output) as out:
-        replay = Replay(path, options, file, monitor, labels, progress.say)
-        live = not output and not os.path.isfile("/dev/stdin" if path == "-" else path)
-        writer = _writer(out, form or _usual_form(out, output), record or RecordOptions(), live, replay)
-        for step in replay.steps():
-            with progress.hidden(out):
-                writer.write(step)
-            for batch in step:
-                if page and batch.scores.channels:
-                    page.add(batch.stream, batch.times, batch.values, batch.scores)
-                if evaluation:
-                    evaluation.add(batch)
-                if on_batch:
-                    on_batch(batch)
-            progress.advance(step, replay.done)
-        progress.close()
-        writer.close()
-        out.flush()
+    path, output = arguments.file, arguments.output
+    monitor, options = load(Options, arguments), load(InputOptions, arguments)
+    file, record = load(FileOptions, arguments), load(RecordOptions, arguments)
+    _check_targets(arguments)
+    page = _new_page(path) if arguments.report else None
+    evaluation = Evaluation() if arguments.labels else None
+    with stop_on_sigterm():
+        with Progress() as progress, writing(output) as out:
+            replay = Replay(path, options, file, monitor, arguments.labels, progress.say)
+            live = not output and not os.path.isfile("/dev/stdin" if path == "-" else path)
+            writer = _writer(out, arguments.format or _usual_form(out, output), record, live, replay)
+            for step in replay.steps():
+                with progress.hidden(out):
+                    writer.write(step)
+                for batch in step:
+                    if page and batch.scores.channels:
+                        page.add(batch.stream, batch.times, batch.values, batch.scores)
+                    if evaluation:
+                        evaluation.add(batch)
+                progress.advance(step, replay.done)
+            progress.close()
+            writer.close()
+            out.flush()
         if late := getattr(writer, "left_out", None):
-            replay.notes.say(f"channels that came after the CSV header are not in it; use -o or jsonl: {listed(late)}")
-    if page and report:
-        for name, stream in replay.streams.items():
-            if stream.monitor:
-                page.set_graph(name, stream.monitor.dependencies())
-        with stop_on_sigterm():
-            page.write(report)
-    progress.sum_up([name for name in (output, report) if name and name != "-"])
+            replay.notes.say(f"channels that came after the CSV header are not in it; use jsonl: {listed(late)}")
+        if page:
+            for name, stream in replay.streams.items():
+                if stream.monitor:
+                    page.set_graph(name, stream.monitor.dependencies())
+            page.write(arguments.report)
+    progress.sum_up([name for name in (output, arguments.report) if name and name != "-"])
     if evaluation:
         print(*evaluation.lines(), sep="\n", file=sys.stderr)
+    return 0
+
+
+def _check_targets(arguments: argparse.Namespace) -> None:
+    from csm_stream.formats.output import check_targets
+
+    output = arguments.output
+    if arguments.report == "-":
+        raise SettingError("--report needs the name of a file")
+    if output and not arguments.format and output.lower().endswith(_UNWRITTEN):
+        raise SettingError(f"-o {output}: only jsonl, csv and table are written; choose another name, or give --format")
+    check_targets(arguments.file, {"-o": output, "--report": arguments.report})
+
+
+def _new_page(path: str) -> Report:
+    from csm_stream.report.page import Report
+
+    return Report("standard input" if path == "-" else os.path.basename(path))
 
 
 def _usual_form(out: IO[bytes], output: str | None) -> str:

@@ -27,6 +27,7 @@ COUNTS = ("repeated_time", "out_of_order", "replaced", "clock_reset", "stray_wor
 _NO_TIME = np.iinfo(np.int64).min
 _MATRICES = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation")
 _RUN = 1000
+_SURELY_FITS = 2 * 10**7  # Stored cells. Above this a spare monitor is asked, which is slow.
 _TRAILER = struct.Struct("<Q")
 _PREFIX = 64  # Enough of a snapshot to hold its checksum.
 
@@ -125,11 +126,21 @@ class Stream:
         if self._admitted.issuperset(reading.names):
             return []
         new = [n for n, v in zip(reading.names, reading.values, strict=True) if v == v and n not in self._admitted]
-        check_width(len(self._admitted) + len(new))
-        patterns = self._options.covariates
-        if new and patterns and sum(matches(name, patterns) for name in (*self._admitted, *new)) > MAX_COVARIATES:
-            raise MessageError("too_many_channels", f"more than {MAX_COVARIATES} columns match --covariates")
+        if new:
+            self._check_room([*self._admitted, *new])
         return new
+
+    def _check_room(self, names: list[str]) -> None:
+        """Refuse now what the monitor would refuse in mid-batch."""
+        check_width(len(names))
+        options = self._options
+        covariates = sum(matches(name, options.covariates) for name in names) if options.covariates else 0
+        series = len(names) * (1 + len(options.seasons) + covariates)
+        if covariates > MAX_COVARIATES or series * max(options.window, options.warmup) > _SURELY_FITS:
+            try:
+                Monitor(names, **options.as_dict())
+            except ValueError as error:
+                raise MessageError("too_many_channels", str(error)) from None
 
     def _score(self, rows: list[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
         columns, lines, widths = self._columns, [], []

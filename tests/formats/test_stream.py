@@ -127,6 +127,12 @@ def test_a_reading_with_too_many_covariates_is_refused():
     )
 
 
+def test_a_reading_that_would_take_too_much_memory_is_refused():
+    stream = Stream("s", WIDE, Options(window=100_000, lags=8))
+    batch = stream.feed([reading(0, a=1), reading(1, **{f"c{i}": 1 for i in range(900)}), reading(2, a=1)])
+    assert ([(i, error.reason) for i, error in batch.refused], len(batch)) == ([(1, "too_many_channels")], 2)
+
+
 def test_the_rules_of_an_interval():
     stream = Stream("s", LONG, MONITOR)
     batch = stream.feed(
