@@ -25,13 +25,11 @@ WARMUP = 300
 RATE = 1000
 BURST = 10
 """Rows sent together. One by one, this program's own producer would take most of a core."""
-# Long enough for the workers to be paused while their backlog is written.
-PATIENT = ("--kafka-option", "session_timeout_ms=280000,heartbeat_interval_ms=1000")
 
 
 def service_rate(cluster, messages, count, options):
     """Rows a CPU second and rows a second, for `count` workers that face a backlog."""
-    pipeline = Pipeline(cluster, PARTITIONS, (*PATIENT, *options), model=())
+    pipeline = Pipeline(cluster, PARTITIONS, options, model=())
     workers = [pipeline.start() for _ in range(count)]
     for worker in workers:
         worker.wait_for(lambda w=worker: len(w.samples("csm_consumer_lag_records")) == PARTITIONS // count)
@@ -111,7 +109,7 @@ def listen(brokers, topic, warm, total, caught_up):
 
 def latency(cluster, seconds, streams, options):
     """From just before a row is sent until another process has its record, with a scrape every five seconds."""
-    pipeline = Pipeline(cluster, PARTITIONS, (*PATIENT, *options), model=())
+    pipeline = Pipeline(cluster, PARTITIONS, options, model=())
     warm = (WARMUP + 100) * streams
     messages = as_messages(interleaved(streams, (warm + seconds * RATE) // streams, **SHAPE))
     cluster.produce(pipeline.input, messages[:warm])

@@ -107,10 +107,11 @@ class Metrics(Collector):
             del self._listed[series.name]
             self._shown -= series.shown
 
-    def observe(self, series: StreamSeries, monitor: Monitor, new_rows: Batch | None = None) -> None:
-        if new_rows and monitor.refit_failures > series.refit_failures:
-            self._refit_failures.inc(monitor.refit_failures - series.refit_failures)
-        series.follow(monitor)
+    def observe(self, series: StreamSeries, monitor: Monitor | None, new_rows: Batch | None = None) -> None:
+        if monitor:
+            if new_rows and monitor.refit_failures > series.refit_failures:
+                self._refit_failures.inc(monitor.refit_failures - series.refit_failures)
+            series.follow(monitor)
         more = len(series.channels) - series.shown
         if more and self._list(series) and self._shown + more <= self._max_channels:
             series.shown += more

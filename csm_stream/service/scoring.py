@@ -150,8 +150,7 @@ class Scorer:
         step.streams.fed(name, offsets, step.replay)
         for position, refusal in batch.refused:
             step.reject(work.messages[position], refusal)
-        if stream.monitor:
-            self._metrics.observe(resident.series, stream.monitor, None if step.replay else batch)
+        self._metrics.observe(resident.series, stream.monitor, None if step.replay else batch)
         if step.replay:
             resident.series.last_row_at = time.time()
         else:

@@ -47,6 +47,7 @@ class Session:
         self._watch = resources.enter_context(closing(Watch(connection, options.input)))
         member = Member(connection, options.group_id, options.input, self._before_rebalance)
         resources.callback(member.close)
+        member.introduce()
         resources.callback(self._leave)
         self._clients = Clients(connection, topics[options.input], member, outbox, reader)
         self._member, self._outbox = member, outbox
@@ -82,7 +83,7 @@ class Session:
     def _poll(self) -> None:
         idle = not any(partition.backlog for partition in self._partitions.values())
         if self._member.rebalancing:
-            self._member.poll(set(), 5 * POLL_SECONDS)
+            self._member.poll(set(), POLL_SECONDS)
         elif idle:
             found = self._member.poll(set(self._partitions), 0 if self._recovering else POLL_SECONDS)
             self._fetched = bool(found)

@@ -100,8 +100,7 @@ class Streams:
                 self.forget(name, entry.through)
         stream.on_refit = partial(context.metrics.refit, name)
         series = context.metrics.add(name, entry.last_row_at)
-        if stream.monitor:
-            context.metrics.observe(series, stream.monitor)
+        context.metrics.observe(series, stream.monitor)
         return Resident(stream, series, entry.through, 0.0)
 
     def preload(self) -> bool:

@@ -47,8 +47,7 @@ def test_sigterm_in_mid_flow_commits_and_the_next_worker_replays_nothing(cluster
         first = pipeline.start()
         first.wait_for(lambda: first.metric("csm_rows_total", status="scored") > 50)
         assert first.stop() == 0
-    second = pipeline.drain(pipeline.start())
-    assert second.metric("csm_replayed_messages_total") == 0
+    assert pipeline.work()("csm_replayed_messages_total") == 0
     pipeline.check(once=True)
 
 

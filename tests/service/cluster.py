@@ -20,7 +20,6 @@ from deploy.broker import Broker, free_port
 
 PATIENCE = 240
 """Seconds; enough for the engine's first compilation on a loaded machine."""
-QUICK_GROUP = ("--kafka-option", "session_timeout_ms=3000,heartbeat_interval_ms=300")
 
 
 def wait_for(condition, what="the condition", seconds=PATIENCE):

@@ -15,6 +15,7 @@ from csm_stream.service.session import Session
 from csm_stream.service.store import Store
 
 STEPS = (
+    "scored",
     "records_sent",
     "half_a_snapshot",
     "snapshots_acknowledged",
@@ -42,6 +43,7 @@ def install(step, how):
 
     def scored(original, self, scorer):
         original(self, scorer)
+        reach("scored")
         reach("records_sent", scorer._outbox.settle)
 
     def send(original, self, values):

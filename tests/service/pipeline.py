@@ -13,10 +13,22 @@ import numpy as np
 from kafka import KafkaProducer, TopicPartition
 from kafka.errors import RetriableError
 
-from csm_stream.cli.main import main
-from tests.service.cluster import QUICK_GROUP, wait_for
+from csm_stream.cli.configuration import load
+from csm_stream.cli.main import build_parser, main
+from csm_stream.cli.run import SETTINGS
+from csm_stream.service.context import Context
+from csm_stream.service.health import Health
+from csm_stream.service.kafka.connection import Connection
+from csm_stream.service.metrics import Metrics
+from csm_stream.service.session import Session
+from tests.service.cluster import wait_for
 
 MODEL = ("--warmup", "40", "--window", "120", "--refit-every", "50")
+PATIENT = ("--kafka-option", "session_timeout_ms=280000,heartbeat_interval_ms=300")
+"""The default here, so that neither a loaded machine nor a pause costs a worker its partitions."""
+IMPATIENT = ("--kafka-option", "session_timeout_ms=3000")
+SAME_MEMBER = ("--kafka-option", "group_instance_id=only")
+"""Each worker takes the place of the one before, with no wait for that one's session to run out."""
 
 
 def readings(stream, count, channels=4, spike_every=97):
@@ -70,10 +82,28 @@ class Pipeline:
         self.options = options
         self.sent = []
 
-    def start(self, *options, **keywords):
+    def arguments(self, options):
         topics = ["--input", self.input, "--output", self.output, "--alerts", self.alerts]
-        arguments = [*topics, "--dead-letters", self.dead_letters, *QUICK_GROUP, *self.model, *self.options, *options]
-        return self.cluster.worker(*arguments, **keywords)
+        return [*topics, "--dead-letters", self.dead_letters, *PATIENT, *self.model, *self.options, *options]
+
+    def start(self, *options, **keywords):
+        return self.cluster.worker(*self.arguments(options), **keywords)
+
+    def work(self, *options):
+        """Take the whole input and stop in good order, in this process, which spares a worker's start-up.
+
+        Returns a function from a metric's name and labels to its value.
+        """
+        parsed = build_parser().parse_args(["run", "--brokers", self.cluster.brokers, *self.arguments(options)])
+        parsed.config = {}
+        service, kafka, *scoring = (load(group, parsed) for group in SETTINGS)
+        context, ends = Context(service, *scoring, Metrics(100, 1000), Health(60)), self.ends()
+        with contextlib.ExitStack() as resources:
+            session = Session(context, Connection(kafka), resources)
+            wait_for(lambda: session.turn() or (not context.health.waiting_for and self.commits() == ends))
+            context.health.stop()
+            session.run()
+        return lambda name, **labels: context.metrics.registry.get_sample_value(name, labels)
 
     def send(self, rows):
         self.cluster.produce(self.input, as_messages(rows))
@@ -115,15 +145,20 @@ class Pipeline:
 
     def commits(self):
         try:
-            return self.cluster.admin.list_group_offsets(self.group)[self.group]
+            return {
+                name: at.offset for name, at in self.cluster.admin.list_group_offsets(self.group)[self.group].items()
+            }
         except RetriableError:  # A new broker has no coordinator yet.
             return {}
 
+    def ends(self):
+        partitions = [TopicPartition(self.input, number) for number in range(self.cluster.partitions(self.input))]
+        return {name: found.offset for name, found in self.cluster.ends(partitions).items()}
+
     def drain(self, worker):
         """Wait until the group has committed the whole input."""
-        partitions = [TopicPartition(self.input, number) for number in range(self.cluster.partitions(self.input))]
-        ends = {name: found.offset for name, found in self.cluster.ends(partitions).items()}
-        worker.wait_for(lambda: {name: at.offset for name, at in self.commits().items()} == ends, "the last commit")
+        ends = self.ends()
+        worker.wait_for(lambda: self.commits() == ends, "the last commit")
         return worker
 
     def records(self):

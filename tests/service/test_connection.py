@@ -1,10 +1,13 @@
 import pytest
+from kafka import KafkaConsumer
+from kafka.errors import KafkaConnectionError
 
 from csm_stream.service.kafka import producer
 from csm_stream.service.kafka.connection import Connection, KafkaFailure
 from csm_stream.service.kafka.producer import producing
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.settings import SettingError
+from tests.service.pipeline import Pipeline, interleaved
 
 
 def connection(**settings):
@@ -59,6 +62,23 @@ def test_flush_fails_when_the_broker_refuses_a_message(cluster):
     topic = cluster.topic("keyed", cleanup_policy="compact")
     with pytest.raises(KafkaFailure, match="cannot deliver"), producing(KafkaOptions(cluster.brokers), topic) as sender:
         sender.send(topic, None, [b"a compacted topic needs a key"])
+
+
+def test_a_poll_that_fails_after_it_has_moved_on_skips_nothing(cluster, monkeypatch):
+    poll, failures = KafkaConsumer.poll, [KafkaConnectionError()]
+
+    def flaky(self, *arguments):
+        found = poll(self, *arguments)
+        if found and failures:
+            raise failures.pop()
+        return found
+
+    pipeline = Pipeline(cluster)
+    pipeline.send(interleaved(streams=1, count=50))
+    monkeypatch.setattr(KafkaConsumer, "poll", flaky)
+    pipeline.work()
+    assert not failures
+    pipeline.check(once=True)
 
 
 def test_send_waits_for_the_broker_when_too_much_is_unacknowledged(cluster, monkeypatch):

@@ -2,7 +2,7 @@
 
 import signal
 
-from tests.service.pipeline import Pipeline, interleaved
+from tests.service.pipeline import SAME_MEMBER, Pipeline, interleaved
 
 HANGS_ON_ITS_FIRST_ROW = """
 import sys, threading
@@ -32,7 +32,7 @@ def test_healthz_fails_when_the_loop_hangs(cluster):
 
 
 def test_a_replay_longer_than_the_poll_interval_keeps_the_worker_in_its_group(cluster):
-    pipeline = Pipeline(cluster, options=("--kafka-option", "max_poll_interval_ms=4000"))
+    pipeline = Pipeline(cluster, options=("--kafka-option", "max_poll_interval_ms=4000", *SAME_MEMBER))
     rows = interleaved(streams=1, count=3500)
     pipeline.send(rows[:3000])
     pipeline.drain(pipeline.start()).stop(signal.SIGKILL)

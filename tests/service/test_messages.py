@@ -55,7 +55,7 @@ def test_a_record_too_large_for_the_output_is_a_dead_letter(cluster):
     pipeline = Pipeline(cluster, max_message_bytes=10_000)
     cluster.produce(pipeline.input, [(b"wide", wide(12, length=200))] * 42)
     pipeline.send(interleaved(streams=1, count=60))
-    pipeline.drain(pipeline.start())
+    pipeline.work()
     reasons = [dict(letter.headers)["csm.reason"] for letter in cluster.read(pipeline.dead_letters)]
     assert reasons == [b"record_too_large"] * 2
     assert len(pipeline.records()[0]) == 40 + 60

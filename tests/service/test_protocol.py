@@ -117,6 +117,15 @@ def test_tombstones(monkeypatch, rule, indexes):
     assert (service.indexes(b"a"), service.written("dead")) == (indexes, [])
 
 
+def test_rows_before_a_streams_first_number_are_answered(monkeypatch):
+    service = Service(monkeypatch)
+    service.send([(b"a", b'{"x": null}')] * 2)
+    service.work()
+    service.send([(b"a", b'{"x": 1}')])
+    service.work()
+    assert service.indexes(b"a") == [0, 1, 2]
+
+
 def test_keys_name_streams_and_odd_times_are_scored_in_arrival_order(monkeypatch):
     service = Service(monkeypatch)
     service.send([(key, b'{"x": 1}') for key in (None, b"", "Kühler".encode(), b"\x00\x00\x00\x07", b"\xff")])

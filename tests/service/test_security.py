@@ -1,6 +1,7 @@
 """TLS, mutual TLS and SASL against a broker of the tests' own, with certificates made for the run."""
 
 import json
+import re
 import subprocess
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ from deploy.broker import Broker, free_port
 from tests.programs import needs
 from tests.service.cluster import Cluster
 from tests.service.pipeline import Pipeline, interleaved
+from tests.service.test_manual import example
 
 PASSWORD, KEY_PASSWORD = "correct-horse-battery", "staple-of-the-key"
 LOGIN = "org.apache.kafka.common.security"
@@ -72,15 +74,17 @@ def flags(settings):
 def test_the_service_runs_with_scram_over_tls_and_logs_no_secret(secure):
     pipeline = Pipeline(secure.cluster, options=("--exactly-once", "--log-level", "debug"))
     pipeline.send(interleaved(streams=2, count=100))
-    login = flags(secure.sasl | {"sasl_mechanism": "scram-sha-512"})
-    worker = pipeline.drain(pipeline.start(*login, env={"CSM_SASL_PASSWORD": PASSWORD}))
+    config = secure.folder / "from-the-manual.toml"
+    config.write_text(example("toml").replace("/etc/csm-stream", str(secure.folder)))
+    worker = pipeline.drain(pipeline.start("--config", config, "--brokers", secure.sasl["brokers"]))
     assert worker.stop() == 0
     pipeline.check(once=True)
     assert PASSWORD not in worker.log
 
+    login = flags(secure.sasl | {"sasl_mechanism": "scram-sha-512"})
     refused = pipeline.start(*login, "--connect-timeout", "3s", env={"CSM_SASL_PASSWORD": "not-" + PASSWORD})
     assert refused.wait() == 1
-    assert "Authentication" in refused.log.splitlines()[-1]
+    assert re.search("Authentication|the password", refused.log.splitlines()[-1])
     assert PASSWORD not in refused.log
 
 

@@ -3,17 +3,19 @@
 import json
 import signal
 
+import pytest
 from kafka import OffsetAndMetadata, TopicPartition
 
+from csm_stream import SnapshotError
 from tests.service.cluster import wait_for
-from tests.service.pipeline import MODEL, Pipeline, interleaved, readings
+from tests.service.pipeline import MODEL, SAME_MEMBER, Pipeline, interleaved, readings
 
 
 def stored(cluster, rows, **keywords):
     """A pipeline whose worker has taken the rows and stopped."""
     pipeline = Pipeline(cluster, **keywords)
     pipeline.send(rows)
-    assert pipeline.drain(pipeline.start()).stop() == 0
+    pipeline.work()
     return pipeline
 
 
@@ -25,7 +27,7 @@ def newest(pipeline, stream):
 def test_split_snapshots_survive_compaction(cluster):
     eager = {"segment_ms": 100, "min_cleanable_dirty_ratio": 0.001, "delete_retention_ms": 0}
     state = cluster.topic("state", cleanup_policy="compact", max_message_bytes=10_000, **eager)
-    pipeline = Pipeline(cluster, options=("--state-topic", state, "--checkpoint-rows", "10"))
+    pipeline = Pipeline(cluster, options=("--state-topic", state, "--checkpoint-rows", "10", *SAME_MEMBER))
     pipeline.state = state
     rows = interleaved(streams=2, count=5000, channels=12)
     worker = pipeline.start()
@@ -38,8 +40,7 @@ def test_split_snapshots_survive_compaction(cluster):
     worker.stop(signal.SIGKILL)
     assert any(b"/s" in message.key and not message.key.endswith(b"/1") for message in pipeline.live_state())
     pipeline.send(rows[len(pipeline.sent) :][:300])
-    worker = pipeline.drain(pipeline.start())
-    assert worker.metric("csm_replayed_messages_total") < len(pipeline.sent) / 2
+    assert pipeline.work()("csm_replayed_messages_total") < len(pipeline.sent) / 2
     pipeline.check()
 
 
@@ -66,39 +67,39 @@ def test_changed_options_stop_the_worker_unless_state_can_follow_or_may_go(clust
     assert "was made with another --window" in refused.log
 
     pipeline.send(rows[60:100])
-    assert pipeline.drain(pipeline.start("--mute", "c1")).stop() == 0
+    pipeline.work("--mute", "c1")
     assert newest(pipeline, "pump-0") == (99, "scored")
     assert all("c1" not in json.loads(message.value)["channels"] for message in cluster.read(pipeline.alerts))
 
     pipeline.send(rows[100:110])
-    worker = pipeline.drain(pipeline.start("--window", "150", "--unusable-state", "discard"))
+    metric = pipeline.work("--window", "150", "--unusable-state", "discard")
     assert newest(pipeline, "pump-0") == (9, "warming_up")
-    assert worker.metric("csm_state_losses_total", cause="discarded") == 1
+    assert metric("csm_state_losses_total", cause="discarded") == 1
 
 
-def test_state_outlives_the_groups_offsets(cluster):
+def test_state_outlives_the_groups_offsets(cluster, caplog):
     rows = interleaved(streams=3, count=200)
     pipeline = stored(cluster, rows[:200])
 
     cluster.admin.delete_groups([pipeline.group])
     assert not pipeline.commits()
     pipeline.send(rows[200:400])
-    assert pipeline.drain(pipeline.start("--from", "latest")).stop() == 0
+    pipeline.work("--from", "latest")
 
     cluster.admin.alter_group_offsets(pipeline.group, {TopicPartition(pipeline.input, 0): OffsetAndMetadata(0)})
     pipeline.send(rows[400:])
-    assert "was set back to 0" in pipeline.drain(pipeline.start()).log
+    pipeline.work()
+    assert "was set back to 0" in caplog.text
     pipeline.check(once=True)
 
 
-def test_retention_that_passes_the_checkpoint_is_reported_and_the_model_kept(cluster):
+def test_retention_that_passes_the_checkpoint_is_reported_and_the_model_kept(cluster, caplog):
     rows = interleaved(streams=1, count=200)
     pipeline = stored(cluster, rows[:100])
     pipeline.send(rows[100:])
     cluster.admin.delete_records({TopicPartition(pipeline.input, 0): 190})
-    worker = pipeline.drain(pipeline.start())
-    assert "offsets 100 to 189 are gone, 90 of them never scored" in worker.log
-    assert worker.metric("csm_state_losses_total", cause="retention") == 1
+    assert pipeline.work()("csm_state_losses_total", cause="retention") == 1
+    assert "offsets 100 to 189 are gone, 90 of them never scored" in caplog.text
     assert newest(pipeline, "pump-0") == (109, "scored")
 
 
@@ -106,9 +107,8 @@ def test_a_deleted_state_topic_stops_the_worker(cluster):
     pipeline = stored(cluster, interleaved(streams=1, count=50))
     cluster.admin.delete_topics([pipeline.state])
     wait_for(lambda: pipeline.state not in cluster.admin.list_topics())
-    worker = pipeline.start()
-    assert worker.wait() == 1
-    assert "the state of partition 0 cannot be read" in worker.log
+    with pytest.raises(SnapshotError, match="the state of partition 0 cannot be read"):
+        pipeline.work()
 
 
 def test_rows_under_construction_survive_a_restart_and_new_partitions_get_state(cluster):
@@ -124,6 +124,6 @@ def test_rows_under_construction_survive_a_restart_and_new_partitions_get_state(
     wait_for(lambda: cluster.partitions(pipeline.input) == 2)
     # A later reading closes the last row, as the end of a file does.
     cluster.produce(pipeline.input, [(b"line", b'{"time": 1800000000, "tag": "c0", "value": 0}', [], 0)])
-    pipeline.drain(pipeline.start())
+    pipeline.work()
     assert cluster.partitions(pipeline.state) == 2
     assert len(pipeline.check(once=True)) == 100

@@ -142,6 +142,8 @@ class ToyMember:
     def close(self):
         pass
 
+    introduce = close
+
 
 class ToyReader:
     def __init__(self, kafka, committed_only):

@@ -8,6 +8,7 @@ import re
 import ssl
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ T = TypeVar("T")
 PATIENCE = 150.0
 """Seconds for one operation: longer than the producer's own retries, which ride out a short outage."""
 
+_TRY_MS = 30_000
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
 _GUARDED = (
     *("bootstrap_servers", "group_id", "enable_auto_commit", "auto_offset_reset", "isolation_level"),
@@ -61,12 +63,27 @@ def attempt(action: str) -> Iterator[None]:
 class _ClientLog(logging.Handler):
     """kafka-python raises a bare timeout when it cannot connect, and only logs why."""
 
-    cause = ""
+    def __init__(self) -> None:
+        super().__init__()
+        self.causes: deque[str] = deque(maxlen=20)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if str(record.msg).startswith("Connection failed") and "timed out" not in record.getMessage().lower():
-            self.cause = record.getMessage().removeprefix("Connection failed: ").removeprefix("KafkaConnectionError: ")
+        if str(record.msg).startswith(("Connection failed", "Bootstrap connection")):
+            failures = [item for item in record.args or () if isinstance(item, Exception)]
+            self.causes += [str(error).removeprefix("KafkaConnectionError: ") for error in failures]
         logging.getLogger("csm_stream.kafka").debug("kafka-python: %s", record.getMessage())
+
+    def explain(self) -> str:
+        """A broker that refuses a client hangs up, and the client does not always read its last words."""
+        vague = re.compile("disconnected|reset|broken pipe|timed out|timeout", re.IGNORECASE)
+        causes = list(self.causes)
+        for cause in reversed(causes):
+            if code := re.fullmatch(r"(\d+) E[A-Z]+", cause):
+                cause = os.strerror(int(code[1])).lower()
+            if not vague.search(cause):
+                return cause
+        what = "the broker hung up" if any("disconnected" in cause for cause in causes) else "no answer"
+        return f"{what}; check the address, the TLS and SASL options, and the password"
 
 
 _client_log = _ClientLog()
@@ -169,7 +186,7 @@ class Connection:
         config = self._common | defaults | self.passed[side] | (fixed or {})
         if side != "admin":
             config |= {"metrics_enabled": False, "allow_auto_create_topics": False}
-        _client_log.cause = ""
+        _client_log.causes.clear()
         return self.call("connect to Kafka", lambda: self._open(side, config), PATIENCE + self.options.connect_timeout)
 
     def _open(self, side: str, config: dict[str, Any]) -> Any:
@@ -182,11 +199,7 @@ class Connection:
                 client._client.close()
             if isinstance(error, errors.KafkaConfigurationError):
                 raise SettingError(f"kafka_option: {error}") from None
-            cause = _client_log.cause or ("no answer" if isinstance(error, errors.KafkaTimeoutError) else str(error))
-            if code := re.fullmatch(r"(\d+) E[A-Z]+", cause):
-                cause = os.strerror(int(code[1])).lower()
-            if any(sign in cause for sign in ("disconnected", "reset", "no answer")):
-                cause += "; check the address, and that the TLS and SASL options suit it"
+            cause = _client_log.explain() if isinstance(error, errors.KafkaTimeoutError) else error
             raise KafkaFailure(f"cannot connect to Kafka at {','.join(self.options.brokers)}: {cause}") from error
         return client
 
@@ -214,6 +227,23 @@ class Connection:
         if failures:
             raise failures[0]
         return results[0]
+
+    def insist(self, action: str, work: Callable[[float], T]) -> T:
+        """`call` for work that can be repeated. It is given a timeout in milliseconds, and tried until it succeeds."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                return self.call(action, lambda: work(_TRY_MS))
+            except KafkaFailure as error:
+                if not is_passing(error) or time.monotonic() > deadline:
+                    raise
+            self.waiting()
+            time.sleep(0.2)
+
+
+def is_passing(error: KafkaFailure) -> bool:
+    """Such as a refused connection, which the client lets through from the middle of its own retries."""
+    return isinstance(error.__cause__, errors.RetriableError)
 
 
 def close_quietly(close: Callable[[], object], seconds: float = 3) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
@@ -9,10 +10,11 @@ from typing import Any, NamedTuple, Protocol
 from kafka import AsyncConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from csm_stream.service.kafka.connection import PATIENCE, Connection, KafkaFailure, attempt, close_quietly
+from csm_stream.service.kafka.connection import PATIENCE, Connection, KafkaFailure, attempt, close_quietly, is_passing
+
+log = logging.getLogger(__name__)
 
 SESSION_TIMEOUT_MS = 10_000
-_PATIENCE_MS = 1000 * PATIENCE
 
 
 class Message(Protocol):
@@ -38,13 +40,14 @@ class Member(AsyncConsumerRebalanceListener):
     def __init__(
         self, connection: Connection, group: str, topic: str, before_rebalance: Callable[[], Mapping[int, Commit]]
     ) -> None:
-        self._call = connection.call
+        self._insist = connection.insist
         self._topic = topic
         self._before_rebalance = before_rebalance
         self._failure: BaseException | None = None
         self._closing = False
         self._assigned: set[int] | None = None
         self._flowing: set[int] = set()
+        self._next: dict[int, int] = {}
         self.rebalancing = True
         session = connection.passed["consumer"].get("session_timeout_ms", SESSION_TIMEOUT_MS)
         defaults = {
@@ -64,6 +67,10 @@ class Member(AsyncConsumerRebalanceListener):
         }
         self._client = connection.client("consumer", defaults, fixed)
         self._client.subscribe([topic], listener=self)
+
+    def introduce(self) -> None:
+        """Learn the input's partitions before joining, or as the group's leader it would first hand out none."""
+        self._insist(f"find {self._topic}", lambda ms: self._client.end_offsets(self._named([0]), ms))
 
     async def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
         self.rebalancing = True
@@ -99,18 +106,30 @@ class Member(AsyncConsumerRebalanceListener):
 
     def poll(self, wanted: set[int], seconds: float) -> Mapping[int, list[Message]]:
         """Messages of the wanted partitions. With none wanted, it only keeps the worker in its group."""
-        with attempt(f"read {self._topic}"):
-            if wanted != self._flowing and not self.rebalancing:
-                self._client.pause(*self._named(self._flowing - wanted))
-                self._client.resume(*self._named(wanted - self._flowing))
-                self._flowing = wanted
-            found = self._client.poll(1000 * seconds)
+        if wanted != self._flowing and not self.rebalancing:
+            self._client.pause(*self._named(self._flowing - wanted))
+            self._client.resume(*self._named(wanted - self._flowing))
+            self._flowing = wanted
+        try:
+            with attempt(f"read {self._topic}"):
+                found = self._client.poll(1000 * seconds)
+        except KafkaFailure as error:
+            if not is_passing(error):
+                raise
+            log.warning("%s; trying again", error)
+            found = {}
+            # The client may have moved past messages that it never handed over.
+            for partition in self._flowing if self.settled else ():
+                self.seek(partition, self._next[partition])
+            time.sleep(seconds)
         if self._failure:
             raise self._failure
-        return {partition.partition: messages for partition, messages in found.items()}
+        self._next.update((name.partition, messages[-1].offset + 1) for name, messages in found.items())
+        return {name.partition: messages for name, messages in found.items()}
 
     def seek(self, partition: int, offset: int) -> None:
         self._client.seek(TopicPartition(self._topic, partition), offset)
+        self._next[partition] = offset
 
     def position(self, partition: int) -> int:
         """The next offset to be read, which also moves past transaction markers and aborted messages."""
@@ -120,12 +139,12 @@ class Member(AsyncConsumerRebalanceListener):
     def committed(self, partition: int) -> Commit | None:
         """Waits for the end of a former owner's transaction."""
         name = TopicPartition(self._topic, partition)
-        found = self._call("fetch the group's offsets", lambda: self._client.committed(name, True, _PATIENCE_MS))
+        found = self._insist("fetch the group's offsets", lambda ms: self._client.committed(name, True, ms))
         return found and Commit(found.offset, found.metadata or "")
 
     def commit(self, offsets: Mapping[int, Commit]) -> None:
         """The broker refuses it if the group has moved on without this worker."""
-        self._call("commit offsets", lambda: self._client.commit(self.wire(offsets), _PATIENCE_MS))
+        self._insist("commit offsets", lambda ms: self._client.commit(self.wire(offsets), ms))
 
     def wire(self, offsets: Mapping[int, Commit]) -> dict[Any, Any]:
         return {TopicPartition(self._topic, number): OffsetAndMetadata(*commit) for number, commit in offsets.items()}
@@ -170,11 +189,11 @@ class Reader:
         """From the first offset that is kept to the end."""
         name = TopicPartition(topic, partition)
 
-        def ask() -> range:
-            first = self._client.beginning_offsets([name], _PATIENCE_MS)[name]
-            return range(first, self._client.end_offsets([name], _PATIENCE_MS)[name])
+        def ask(ms: float) -> range:
+            first = self._client.beginning_offsets([name], ms)[name]
+            return range(first, self._client.end_offsets([name], ms)[name])
 
-        return self._connection.call(f"find the offsets of {topic}", ask)
+        return self._connection.insist(f"find the offsets of {topic}", ask)
 
     def ends(self, topic: str, partitions: Iterable[int], seconds: float) -> dict[int, int]:
         names = [TopicPartition(topic, number) for number in partitions]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from kafka.errors import KafkaTimeoutError
 from kafka.partitioner import murmur2
 
-from csm_stream.service.kafka.connection import Connection, attempt, close_quietly
+from csm_stream.service.kafka.connection import PATIENCE, Connection, attempt, close_quietly
 from csm_stream.service.kafka.topics import Topic, Topics
 from csm_stream.service.options import KafkaOptions
 
@@ -45,6 +45,10 @@ class Producer:
         )
         self._unacknowledged: list[Any] = []
         self._bytes = 0
+        # The client can lose a transaction's request when a connection breaks, and then waits for its answer.
+        # There is no use in waiting for much longer than the transaction lives.
+        lifetime = self._client.config["transaction_timeout_ms"] / 1000
+        self._patience = lifetime + 5 if transactional_id else PATIENCE
         try:
             # Fetched now, so that `send` never waits for them.
             self._call("find the topics", lambda: [self._client.partitions_for(name) for name in self.topics])
@@ -79,7 +83,7 @@ class Producer:
 
     def flush(self) -> None:
         if self._unacknowledged:
-            self._call("deliver messages", self._flush)
+            self._call("deliver messages", self._flush, self._patience)
 
     def _flush(self) -> None:
         # The client's own flush says nothing of failed messages, and after one it may wait for others that
@@ -103,11 +107,12 @@ class Producer:
 
     def add_offsets(self, offsets: Any, membership: Any) -> None:
         """Add a group's offsets to the transaction. The broker refuses them from a former member."""
-        self._call("commit offsets", lambda: self._client.send_offsets_to_transaction(offsets, membership))
+        add = partial(self._client.send_offsets_to_transaction, offsets, membership)
+        self._call("commit offsets", add, self._patience)
 
     def commit(self) -> None:
         self.flush()
-        self._call("commit a transaction", self._client.commit_transaction)
+        self._call("commit a transaction", self._client.commit_transaction, self._patience)
 
     def abort(self) -> None:
         """Spare readers the wait for the transaction's timeout, if the broker still listens."""

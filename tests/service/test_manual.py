@@ -1,0 +1,21 @@
+import re
+import shlex
+from pathlib import Path
+
+from csm_stream.cli.main import main
+
+PAGE = (Path(__file__).parents[2] / "docs" / "service.md").read_text()
+
+
+def example(language):
+    return re.search(rf"```{language}\n(.*?)```", PAGE, re.S)[1]
+
+
+def test_the_first_example_scores_and_alerts(cluster):
+    suffix = cluster.topic("example")
+    commands = re.sub(r" (rows|records|alerts)\b", rf" \1-{suffix}", example("sh"))
+    run, simulate = (shlex.split(line)[1:] for line in commands.replace("127.0.0.1:9092", cluster.brokers).splitlines())
+    cluster.worker(*run[1:]).wait_ready()
+    assert main(simulate) == 0
+    assert len({record.key for record in cluster.read(f"records-{suffix}", 3000)}) == 3
+    assert cluster.read(f"alerts-{suffix}", 1)
