@@ -36,8 +36,6 @@ from csm_stream.formats.roles import (
 from csm_stream.formats.times import Times
 from csm_stream.monitor.options import Options
 
-__all__ = ["Decoder", "MessageError", "Reading"]
-
 _CACHED_CHARACTERS = 2_000_000
 _MAX_CELLS = 2_000_000
 _new = tuple.__new__  # Half the cost of a named tuple's own constructor.

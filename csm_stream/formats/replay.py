@@ -48,10 +48,6 @@ class Replay:
             return None
         return [name for name in found.channels if not matches(name, self._choices.monitor.covariates)]
 
-    def __iter__(self) -> Iterator[Batch]:
-        for step in self.steps():
-            yield from step
-
     def steps(self) -> Iterator[list[Batch]]:
         """For each piece of input, a batch from each stream in it. `sources` gives the rows' order in the piece."""
         for chunk in source.read(self._path, self._choices, self._file, self.notes):
