@@ -12,9 +12,8 @@ from csm_stream.formats.messages import Decoder
 from csm_stream.formats.readings import DEFAULT_STREAM, MAX_NAME_LENGTH, MessageError, Reading, checked_name
 from csm_stream.formats.records import Encoder, alert_events
 from csm_stream.formats.stream import Batch
-from csm_stream.service.context import Context
+from csm_stream.service.context import Clients, Context
 from csm_stream.service.kafka.consumer import Message
-from csm_stream.service.outbox import Outbox
 from csm_stream.service.streams import Streams
 
 log = logging.getLogger(__name__)
@@ -50,8 +49,9 @@ def _name_of(key: bytes) -> str:
 class Scorer:
     """Replayed messages pass through the same code as new ones, but leave no trace outside their streams."""
 
-    def __init__(self, context: Context, outbox: Outbox) -> None:
-        self._context, self._options, self._metrics, self._outbox = context, context.options, context.metrics, outbox
+    def __init__(self, context: Context, clients: Clients) -> None:
+        self._options, self._metrics, self._health = context.options, context.metrics, context.health
+        self._outbox, self._member = clients.outbox, clients.member
         self._decoder, self._encoder = Decoder(context.input, context.monitor), Encoder(context.records)
         self._explained = False
         self.partitions: dict[int, Streams] = {}
@@ -65,7 +65,9 @@ class Scorer:
         # Those in memory come first, so that none is evicted just before its turn.
         for name in sorted(step.work, key=lambda name: name not in step.streams.resident):
             self._feed(step, name, offsets)
-            self._context.health.beat()
+            # A step can take far longer than planned, as when many streams reach their first fit together.
+            self._health.beat()
+            self._member.keep_alive()
         if step.replay:
             self._metrics.replayed.inc(len(taken))
         else:

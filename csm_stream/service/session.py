@@ -51,7 +51,7 @@ class Session:
         resources.callback(self._leave)
         self._clients = Clients(connection, topics[options.input], member, outbox, reader)
         self._member, self._outbox = member, outbox
-        self._scorer = Scorer(context, outbox)
+        self._scorer = Scorer(context, self._clients)
         self._memory = Memory(options.streams_in_memory)
         self._partitions: dict[int, Partition] = {}
         self._recovering: dict[int, Generator[None, None, Partition]] = {}

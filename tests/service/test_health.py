@@ -11,12 +11,12 @@ from csm_stream.formats.stream import Stream
 Stream.feed = lambda *_: threading.Event().wait()
 sys.exit(main(sys.argv[1:]))
 """
-TAKES_2_MS_A_ROW = """
+SLOW_AT_FIRST = """
 import sys, time
 from csm_stream.cli.main import main
 from csm_stream.formats.stream import Stream
 feed = Stream.feed
-Stream.feed = lambda self, rows: time.sleep(0.002 * len(rows)) or feed(self, rows)
+Stream.feed = lambda self, rows: time.sleep(0 if self.monitor else 0.1) or feed(self, rows)
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -31,16 +31,15 @@ def test_healthz_fails_when_the_loop_hangs(cluster):
     assert worker.metric("csm_ready") == 0
 
 
-def test_a_replay_longer_than_the_poll_interval_keeps_the_worker_in_its_group(cluster):
-    pipeline = Pipeline(cluster, options=("--kafka-option", "max_poll_interval_ms=4000", *SAME_MEMBER))
-    rows = interleaved(streams=1, count=3500)
-    pipeline.send(rows[:3000])
+def test_a_replay_with_a_step_longer_than_the_poll_interval_keeps_the_worker_in_its_group(cluster):
+    pipeline = Pipeline(cluster, options=("--kafka-option", "max_poll_interval_ms=3000", *SAME_MEMBER))
+    rows = interleaved(streams=50, count=25)
+    pipeline.send(rows[:1000])
     pipeline.drain(pipeline.start()).stop(signal.SIGKILL)
-    pipeline.send(rows[3000:])
-    slow = pipeline.start(program=("-c", TAKES_2_MS_A_ROW))
-    slow.wait_for(lambda: slow.metric("csm_replayed_messages_total") > 0)
-    assert slow.get("/readyz") == (503, "recovering state\n")
+    pipeline.send(rows[1000:])
+    slow = pipeline.start(program=("-c", SLOW_AT_FIRST))
+    slow.wait_for(lambda: slow.get("/readyz") == (503, "recovering state\n"))
     pipeline.drain(slow)
-    assert (slow.metric("csm_replayed_messages_total"), slow.metric("csm_reconnects_total")) == (3000, 0)
-    assert slow.metric("csm_rows_total") == 500
+    assert (slow.metric("csm_replayed_messages_total"), slow.metric("csm_reconnects_total")) == (1000, 0)
+    assert slow.metric("csm_rows_total") == 250
     pipeline.check(once=True)

@@ -142,7 +142,7 @@ class ToyMember:
     def close(self):
         pass
 
-    introduce = close
+    introduce = keep_alive = close
 
 
 class ToyReader:

@@ -127,6 +127,11 @@ class Member(AsyncConsumerRebalanceListener):
         self._next.update((name.partition, messages[-1].offset + 1) for name, messages in found.items())
         return {name.partition: messages for name, messages in found.items()}
 
+    def keep_alive(self) -> None:
+        """Count as a poll, where a real one could start a rebalance in the middle of a step."""
+        with attempt("stay in the group"):
+            self._client._coordinator.poll_heartbeat()
+
     def seek(self, partition: int, offset: int) -> None:
         self._client.seek(TopicPartition(self._topic, partition), offset)
         self._next[partition] = offset
