@@ -95,7 +95,9 @@ def rates(cluster, rows, streams, options):
 def listen(brokers, topic, warm, total, caught_up):
     """The stream's number, the index and the time of arrival of each record after the first `warm`."""
     arrivals = []
-    with KafkaConsumer(bootstrap_servers=brokers, isolation_level="read_committed", metrics_enabled=False) as consumer:
+    # At its default backoff, this client now and then sleeps for 100 ms with messages in hand.
+    config = {"isolation_level": "read_committed", "metrics_enabled": False, "retry_backoff_ms": 1}
+    with KafkaConsumer(bootstrap_servers=brokers, **config) as consumer:
         partitions = [TopicPartition(topic, number) for number in range(PARTITIONS)]
         consumer.assign(partitions)
         consumer.seek_to_beginning()

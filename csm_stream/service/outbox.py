@@ -15,12 +15,17 @@ class _Held(NamedTuple):
 
 
 class Outbox:
-    """At least once: messages go out at once, and offsets are committed when all have been acknowledged."""
+    """At least once: offsets are committed when all that came of them has been acknowledged.
+
+    Messages are held until `release`, so that they travel in one request and the producer's thread does not compete
+    with the scoring.
+    """
 
     COMMIT_SECONDS = 1.0
 
     def __init__(self, producer: Producer) -> None:
         self._producer = producer
+        self._held: list[_Held] = []
         self.uncommitted = False
 
     def room(self, topic: str) -> int:
@@ -37,13 +42,20 @@ class Outbox:
     ) -> list[Any]:
         """The receipts can be read after `settle`."""
         self.uncommitted = True
-        return self._pass_on((topic, key, values, headers, partition))
+        self._held.append(_Held((topic, key, values, headers, partition), []))
+        return self._held[-1].receipts
 
-    def _pass_on(self, arguments: Any) -> list[Any]:
-        return self._producer.send(*arguments)
+    def release(self) -> None:
+        self._send_held()
+
+    def _send_held(self) -> None:
+        held, self._held = self._held, []
+        for arguments, receipts in held:
+            receipts += self._producer.send(*arguments)
 
     def settle(self) -> None:
         """Wait until the broker has acknowledged all that was sent."""
+        self._send_held()
         self._producer.flush()
 
     def commit(self, member: Member, offsets: Mapping[int, Commit]) -> None:
@@ -67,21 +79,16 @@ class TransactionalOutbox(Outbox):
 
     def __init__(self, producer: Producer) -> None:
         super().__init__(producer)
-        self._held: list[_Held] = []
         self._open = False
 
-    def _pass_on(self, arguments: Any) -> list[Any]:
-        self._held.append(_Held(arguments, []))
-        return self._held[-1].receipts
+    def release(self) -> None:
+        pass
 
     def settle(self) -> None:
         if not self._open:
             self._producer.begin()
             self._open = True
-        held, self._held = self._held, []
-        for arguments, receipts in held:
-            receipts += self._producer.send(*arguments)
-        self._producer.flush()
+        super().settle()
 
     def commit(self, member: Member, offsets: Mapping[int, Commit]) -> None:
         self.settle()

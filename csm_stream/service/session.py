@@ -108,6 +108,7 @@ class Session:
                     # Its turn comes last after the poll, so that every partition gets one.
                     self._partitions[partition.number] = self._partitions.pop(partition.number)
                     break
+        self._outbox.release()
         self._upkeep()
         self._commit_if_due()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
@@ -30,6 +31,18 @@ class Commit(NamedTuple):
     metadata: str
 
 
+def _poll(client: Any, seconds: float, active_at: float) -> Any:
+    """Poll, with the client's pauses no longer than the silence since `active_at`.
+
+    A partition whose answer comes just as a poll begins is left out of the next fetch. The client then sleeps, or waits
+    on the quiet partitions alone, with the messages in hand. In a steady flow that happens many times a second.
+    """
+    silence = 1000 * (time.monotonic() - active_at)
+    client.config["retry_backoff_ms"] = min(1 + silence, 100)  # Only that sleep reads this copy of the setting.
+    client._fetcher.config["fetch_max_wait_ms"] = int(min(15 + silence, client.config["fetch_max_wait_ms"]))
+    return client.poll(1000 * seconds)
+
+
 class Member(AsyncConsumerRebalanceListener):
     """Every rebalance takes all partitions away, and gives most of them back, paused.
 
@@ -48,6 +61,7 @@ class Member(AsyncConsumerRebalanceListener):
         self._assigned: set[int] | None = None
         self._flowing: set[int] = set()
         self._next: dict[int, int] = {}
+        self._active_at = -math.inf
         self.rebalancing = True
         session = connection.passed["consumer"].get("session_timeout_ms", SESSION_TIMEOUT_MS)
         defaults = {
@@ -112,7 +126,7 @@ class Member(AsyncConsumerRebalanceListener):
             self._flowing = wanted
         try:
             with attempt(f"read {self._topic}"):
-                found = self._client.poll(1000 * seconds)
+                found = _poll(self._client, seconds, self._active_at)
         except KafkaFailure as error:
             if not is_passing(error):
                 raise
@@ -124,6 +138,8 @@ class Member(AsyncConsumerRebalanceListener):
             time.sleep(seconds)
         if self._failure:
             raise self._failure
+        if found:
+            self._active_at = time.monotonic()
         self._next.update((name.partition, messages[-1].offset + 1) for name, messages in found.items())
         return {name.partition: messages for name, messages in found.items()}
 
@@ -207,13 +223,13 @@ class Reader:
 
     def read(self, topic: str, partition: int, offset: int) -> tuple[list[Message], int]:
         """Some messages from an offset that lies before the end, and the offset to go on from."""
-        name, deadline = TopicPartition(topic, partition), time.monotonic() + PATIENCE
+        name, started = TopicPartition(topic, partition), time.monotonic()
         if self._at != (name, offset):
             self._client.assign([name])
             self._client.seek(name, offset)
-        while time.monotonic() < deadline:
+        while time.monotonic() < started + PATIENCE:
             with attempt(f"read {topic}"):
-                messages = self._client.poll(20).get(name, [])
+                messages = _poll(self._client, 0.02, started).get(name, [])
                 position = self._client.position(name, timeout_ms=0) or 0
             self._connection.waiting()
             if position > offset:

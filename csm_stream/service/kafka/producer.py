@@ -38,6 +38,7 @@ class Producer:
             "producer",
             {
                 "batch_size": min(BATCH_BYTES, *sizes),
+                "linger_ms": 2,
                 "compression_type": None if codec == "none" else codec,
                 "transaction_timeout_ms": TRANSACTION_TIMEOUT_MS,
             },
