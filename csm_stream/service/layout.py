@@ -31,23 +31,26 @@ def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str,
         source = find(options.input, options.create_topics)
         found = {name: find(name, options.create_topics, source) for name in options.destinations}
         state = find(options.state, True, source, STATE_CONFIG)
-        _check(options, source, state, found)
+        _check(options, state, found)
         if state.partitions < source.partitions:
             state = topics.grow(state.name, source.partitions)
     return found | {source.name: source, state.name: state}
 
 
-def _check(options: ServiceOptions, source: Topic, state: Topic, destinations: dict[str, Topic]) -> None:
-    policy = state.config.get("cleanup.policy")
-    if policy is None:
-        log.warning("cannot read the configuration of %s; its cleanup.policy must be compact", state.name)
-    elif policy != "compact":
+def _check(options: ServiceOptions, state: Topic, destinations: dict[str, Topic]) -> None:
+    if (policy := state.config.get("cleanup.policy", "compact")) != "compact":
         raise Refused(f"the state topic {state.name} has cleanup.policy={policy}, which loses state; make it compact")
     for topic in (state, *destinations.values()):
         if topic.message_bytes < MIN_MESSAGE_BYTES:
             raise Refused(f"topic {topic.name} needs a max.message.bytes of at least 10000")
     if options.dead_letters and "compact" in destinations[options.dead_letters].config.get("cleanup.policy", ""):
         raise Refused(f"the dead-letter topic {options.dead_letters} is compacted, which would lose dead letters")
+
+
+def warn_of_risks(options: ServiceOptions, topics: Mapping[str, Topic]) -> None:
+    source = topics[options.input]
+    if not topics[options.state].config:
+        log.warning("cannot read the configuration of %s; its cleanup.policy must be compact", options.state)
     if "compact" in source.config.get("cleanup.policy", ""):
         log.warning("%s is compacted, so rows can vanish before they are scored or replayed", source.name)
     retention = int(source.config.get("retention.ms", -1)) / 1000

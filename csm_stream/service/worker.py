@@ -22,7 +22,7 @@ from csm_stream.monitor.options import Options
 from csm_stream.service.context import Context
 from csm_stream.service.health import Abandoned, Health
 from csm_stream.service.kafka.connection import Connection, KafkaFailure, Refused
-from csm_stream.service.layout import prepare_topics
+from csm_stream.service.layout import prepare_topics, warn_of_risks
 from csm_stream.service.metrics import Metrics
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.service.session import Session
@@ -43,7 +43,7 @@ def serve(
     context = Context(options, monitor, input, records, metrics, health)
     # Until the worker joins its group there is nothing to finish, and a compilation cannot be interrupted.
     _on_signal(lambda: os._exit(0))
-    prepare_topics(Connection(kafka), options)
+    warn_of_risks(options, prepare_topics(Connection(kafka), options))
     with serving(options.listen, metrics.registry, health):
         _warm_up()
         _on_signal(health.stop)

@@ -52,7 +52,7 @@ def test_sigterm_in_mid_flow_commits_and_the_next_worker_replays_nothing(cluster
 
 
 def test_from_latest_skips_what_is_there_and_create_topics_makes_the_rest(cluster):
-    source = cluster.topic("rows", 2)
+    source = cluster.topic("rows", 2, retention_ms=600_000)
     cluster.produce(source, [(b"a", b'{"x": 1}')])
     worker = cluster.worker("--input", source, "--output", f"{source}-out", "--create-topics", "--from", "latest")
     worker.wait_ready()
@@ -60,6 +60,7 @@ def test_from_latest_skips_what_is_there_and_create_topics_makes_the_rest(cluste
     [record] = cluster.read(f"{source}-out", 1)
     assert (json.loads(record.value)["offset"], json.loads(record.value)["index"]) == (1, 0)
     assert cluster.partitions(f"{source}-out") == 2
+    assert worker.log.count("keeps rows for only 600 s") == 1
 
 
 def failure(*arguments):
