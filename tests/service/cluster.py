@@ -95,6 +95,11 @@ class Cluster:
         self.admin = KafkaAdminClient(bootstrap_servers=brokers)
         self.workers = []
 
+    def reconnect(self):
+        """After a broker's restart, when the old client may be in a long backoff."""
+        self.admin.close()
+        self.admin = KafkaAdminClient(bootstrap_servers=self.brokers)
+
     def topic(self, name, partitions=1, **config):
         """Create a topic whose name starts with `name`; `max_message_bytes=1` sets `max.message.bytes`."""
         name = f"{name}-{uuid.uuid4().hex[:8]}"

@@ -116,6 +116,7 @@ def test_workers_wait_out_a_broker_restart(tmp_path):
             broker.start()
             for worker in workers.values():
                 worker.wait_ready()
+        cluster.reconnect()
         for once, pipeline in pipelines.items():
             pipeline.drain(workers[once])
             pipeline.check(once)

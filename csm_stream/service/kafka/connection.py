@@ -80,6 +80,8 @@ class _ClientLog(logging.Handler):
         for cause in reversed(causes):
             if code := re.fullmatch(r"(\d+) E[A-Z]+", cause):
                 cause = os.strerror(int(code[1])).lower()
+            if "Invalid frame length" in cause:
+                return "the answer is not plain Kafka; check the address, and the TLS and SASL options"
             if not vague.search(cause):
                 return cause
         what = "the broker hung up" if any("disconnected" in cause for cause in causes) else "no answer"
