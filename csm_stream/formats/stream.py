@@ -18,16 +18,14 @@ from csm_stream.formats.intervals import Intervals
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import MessageError, Reading, check_width, natural_order
 from csm_stream.monitor.monitor import Monitor
-from csm_stream.monitor.options import ALERT_OPTIONS, MAX_COVARIATES, Options
+from csm_stream.monitor.options import ALERT_OPTIONS, Options
 from csm_stream.monitor.scores import Scores
 from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
-from csm_stream.settings import matches
 
 COUNTS = ("repeated_time", "out_of_order", "replaced", "clock_reset", "stray_word")
 _NO_TIME = np.iinfo(np.int64).min
 _MATRICES = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation")
 _RUN = 1000
-_SURELY_FITS = 2 * 10**7  # Stored cells. Above this a spare monitor is asked, which is slow.
 _TRAILER = struct.Struct("<Q")
 _PREFIX = 64  # Enough of a snapshot to hold its checksum.
 
@@ -133,14 +131,10 @@ class Stream:
     def _check_room(self, names: list[str]) -> None:
         """Refuse now what the monitor would refuse in mid-batch."""
         check_width(len(names))
-        options = self._options
-        covariates = sum(matches(name, options.covariates) for name in names) if options.covariates else 0
-        series = len(names) * (1 + len(options.seasons) + covariates)
-        if covariates > MAX_COVARIATES or series * max(options.window, options.warmup) > _SURELY_FITS:
-            try:
-                Monitor(names, **options.as_dict())
-            except ValueError as error:
-                raise MessageError("too_many_channels", str(error)) from None
+        try:
+            self._options.check_channels(names)
+        except ValueError as error:
+            raise MessageError("too_many_channels", str(error)) from None
 
     def _score(self, rows: list[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
         columns, lines, widths = self._columns, [], []

@@ -23,13 +23,15 @@ from csm_stream.model.cell import (
     lowest,
 )
 from csm_stream.model.compiling import Array, Floats, kernel, vector_kernel
+from csm_stream.model.linear import copy, toggle
 from csm_stream.model.normal import LOG_ROOT_TWO_PI, log_add, quantile, truncated
 
 LARGEST = 12
 _MOST_EXPLANATIONS = 512
-_MARGIN = 6.5
+_MARGIN = 5.5
 """An explanation whose bound is this far below the best one, in logs, is left out."""
-_POINTS = 192
+_POINTS = 96
+_FARTHEST_CLEAN = 8.0
 _STRIDES = np.sqrt([5 / 4, 2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37]) % 1 + np.eye(LARGEST)[0] / 2
 """Strides of a Kronecker sequence: the golden ratio, then roots of primes."""
 
@@ -37,6 +39,7 @@ _CELL = np.dtype(
     [
         ("index", "i8"),  # in the row
         ("residual", "f8"),
+        ("mean", "f8"),  # under the present explanation
         ("decoupled", "f8"),  # log weight of being decoupled
         ("probability", "f8"),
         ("ceiling", "f8"),  # bound on the log weight of not being clean
@@ -50,7 +53,7 @@ _CELL = np.dtype(
         ("normal", "f8"),
     ]
 )
-_EXPLANATION = np.dtype([("mask", "i8"), ("log_weight", "f8")])
+_EXPLANATION = np.dtype([("mask", "i8"), ("log_weight", "f8"), ("points", "f8")])
 
 
 class Block(NamedTuple):
@@ -71,6 +74,8 @@ class Rules(NamedTuple):
     decoupled: float
     """Minus infinity in the paper's model."""
     offset: float
+    work: int
+    """The cap on one row's block updates, in steps of a few dozen nanoseconds."""
 
 
 def new_block() -> Block:
@@ -173,10 +178,10 @@ def _tighter_bound(block: Block, rules: Rules, gaussian: Floats, count: int) -> 
         k = block.cells[i]["order"]
         cell = block.cells[k]
         a, sd = max(abs(cell["residual"]), TINY), math.sqrt(max(gaussian[k, k], 1e-18))
-        bound = cell["ceiling"] + log_weight(rules.tail, a, abs(gaussian[LARGEST, k]) + 2 * sd)
+        bound = log_constant(rules.tail, a) + log_weight(rules.tail, a, abs(gaussian[LARGEST, k]) + 1.5 * sd)
         if i == 0 and block.cells[0]["room"] < 0:
             bound -= 0.5 * block.cells[0]["room"] ** 2
-        total += log_add(min(bound, rules.outlier - math.log(block.factor[i, i]) - LOG_ROOT_TWO_PI), cell["decoupled"])
+        total += log_add(rules.outlier + min(bound, -math.log(block.factor[i, i]) - LOG_ROOT_TWO_PI), cell["decoupled"])
     return total
 
 
@@ -210,7 +215,7 @@ def _search(block: Block, rules: Rules, size: int, first: int, allowance: int) -
                 gain = _observe(block.gaussians, cell["level"], size, depth, cell["residual"])
                 mask &= ~(1 << depth)
             else:
-                gain = log_add(cell["ceiling"], cell["decoupled"])
+                gain = cell["ceiling"]
                 mask |= 1 << depth
             if gain > -1e12 and cell["bound"] + gain + below["rest"] > best - _MARGIN:
                 below["tried"], below["level"] = 0, cell["level"] + clean
@@ -228,42 +233,65 @@ def _log_total(block: Block, found: int) -> float:
 
 
 @kernel
-def _refine(block: Block, rules: Rules, size: int, found: int, effort: float) -> int:
+def _refine(block: Block, rules: Rules, size: int, found: int, allowance: int) -> int:
     """Integrate again, more finely, each explanation whose weight decides a probability."""
-    total, work = _log_total(block, found), 0
-    for n in range(found):
-        explanation = block.explanations[n]
-        mask, share = explanation["mask"], math.exp(explanation["log_weight"] - total)
-        points = int(effort * _POINTS * 2 * math.sqrt(max(share * (1 - share), 0.0)))
-        if mask & (mask - 1) and points > 12:
+    total, work, wanted = _log_total(block, found), 0, 1.0
+    for explanation in block.explanations[:found]:
+        share, count = math.exp(explanation["log_weight"] - total), 0
+        for k in range(size):
+            count += explanation["mask"] >> k & 1
+        explanation["points"] = _POINTS * (count - 1) * math.sqrt(max(share * (1 - share), 0.0))
+        wanted += 3 * count * explanation["points"] if explanation["points"] > 12 else 0.0
+    for explanation in block.explanations[:found]:
+        mask, points = explanation["mask"], int(explanation["points"] * min(allowance / wanted, 1.0))
+        if points > 12:
             level, weight = 0, 0.0
             for k in range(size):
                 if not mask >> k & 1:
                     weight += _observe(block.gaussians, level, size, k, block.cells[k]["residual"])
                     level += 1
             count = _arrange(block, block.gaussians[level], size, mask)
-            points = min(points, 16 * count * count)
             explanation["log_weight"] = weight + _integrate(block, rules, block.gaussians[level], count, points)
             work += 3 * count * points
     return work
 
 
 @kernel
-def solve_block(block: Block, rules: Rules, size: int, first: int, allowance: int) -> tuple[int, int]:
-    """Set each cell's probability, and return the best explanation and the work done.
-
-    The caller fills in the cells, with their conditional variance given all the others as `room`, and level 0.
-    """
-    cells = block.cells
+def _set_ceilings(block: Block, rules: Rules, size: int) -> None:
+    """What each cell can add to an explanation's log weight: as an outlier, and at best together with later cells."""
+    cells, start, left = block.cells, block.gaussians[0], block.factor
+    for k in range(size):
+        copy(left[k], start[k])
+    for k in range(size):
+        cell, a = cells[k], max(abs(cells[k]["residual"]), TINY)
+        cell["rest"] = -0.5 * math.log(max(left[k, k], 1e-18)) - LOG_ROOT_TWO_PI
+        toggle(left, size, k)
+        # The weight is taken where `w` may be expected to reach. Its true bound of 1 would prune next to nothing.
+        reach = abs(cell["mean"])
+        for j in range(size):
+            gap = cells[j]["residual"] - start[LARGEST, j]
+            if j != k and gap * gap < _FARTHEST_CLEAN**2 * start[j, j]:
+                reach = max(reach, abs(start[LARGEST, k] + start[k, j] / start[j, j] * gap))
+        reach += 1.5 * math.sqrt(start[k, k])
+        cell["ceiling"], cell["probability"] = log_constant(rules.tail, a) + log_weight(rules.tail, a, reach), 0.0
     cells[size]["rest"] = 0.0
     for k in range(size - 1, -1, -1):
         cell = cells[k]
-        peak = -0.5 * math.log(cell["room"]) - LOG_ROOT_TWO_PI
-        cell["ceiling"] = rules.outlier + min(log_constant(rules.tail, max(abs(cell["residual"]), TINY)), peak)
-        cell["rest"] = cells[k + 1]["rest"] + max(peak, log_add(cell["ceiling"], cell["decoupled"]))
-        cell["probability"] = 0.0
-    found, work = _search(block, rules, size, first, allowance // 2)
-    work += _refine(block, rules, size, found, min(1.0, allowance / 15000))
+        cell["ceiling"] = rules.outlier + min(cell["ceiling"], 0.5 * math.log(abs(left[k, k])) - LOG_ROOT_TWO_PI)
+        cell["ceiling"] = log_add(cell["ceiling"], cell["decoupled"])
+        cell["rest"] = cells[k + 1]["rest"] + max(cell["rest"], cell["ceiling"])
+
+
+@kernel
+def solve_block(block: Block, rules: Rules, size: int, first: int, allowance: int) -> tuple[int, int]:
+    """Set each cell's probability, and return the best explanation and the work done.
+
+    The caller fills in the cells and level 0.
+    """
+    cells = block.cells
+    _set_ceilings(block, rules, size)
+    found, work = _search(block, rules, size, first, allowance * 2 // 3)
+    work += _refine(block, rules, size, found, allowance - work)
     total, best = _log_total(block, found), 0
     for n in range(found):
         explanation = block.explanations[n]

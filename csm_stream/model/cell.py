@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, kernel
+from csm_stream.model.compiling import Array, entry, inlined_kernel, kernel
 from csm_stream.model.normal import LOG_ROOT_TWO_PI, truncated
 
 HUGE = 1e290
@@ -40,12 +40,13 @@ class Tail(NamedTuple):
     one_sided: bool
 
 
-@kernel
+@inlined_kernel
 def _between(table: Array, x: float, y: float) -> float:
-    i, j = int(x), int(y)
-    x, y = x - i, y - j
-    low = table[i, j] + y * (table[i, j + 1] - table[i, j])
-    return float(low + x * (table[i + 1, j] + y * (table[i + 1, j + 1] - table[i + 1, j]) - low))
+    # Unsigned indices spare the check for negative ones.
+    i, j, below, beside = np.uint32(x), np.uint32(y), np.uint32(x + 1), np.uint32(y + 1)
+    x, y = x - float(i), y - float(j)
+    low = table[i, j] + y * (table[i, beside] - table[i, j])
+    return float(low + x * (table[below, j] + y * (table[below, beside] - table[below, j]) - low))
 
 
 @kernel
@@ -91,7 +92,7 @@ def _fall_off(tail: Tail, a: float, b: float) -> float:
     return 0.5 * gap * gap
 
 
-@kernel
+@inlined_kernel
 def log_outlier_density(tail: Tail, e: float, m: float) -> float:
     """The log density of an outlier's residual; `e` and `m` are in conditional standard deviations."""
     a = abs(e)
@@ -142,7 +143,7 @@ def _depths(a: Array, b: Array, gamma: float, one_sided: bool) -> Array:
     return np.asarray(mean ** (-1 / (1 + gamma)) - 1)
 
 
-@kernel
+@entry()
 def _fill_near(tail: Tail) -> None:
     for i in range(tail.near.shape[0]):
         for j in range(tail.near.shape[1]):

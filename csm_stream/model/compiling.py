@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import njit
 from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,34 +24,46 @@ def _sources_digest(folder: Path) -> str:
     """A digest of every file with kernels that a kernel in `folder` could call."""
     sources = (path.read_bytes() for path in sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}))
     return hashlib.sha256(
-        b"".join(source for source in sources if b"kernel\n" in source or b"njit" in source)
+        b"".join(source for source in sources if b"kernel" in source or b"@entry" in source)
     ).hexdigest()
 
 
-def _compiler(**options: Any) -> Callable[[F], F]:
+def _inner(**options: Any) -> Callable[[F], F]:
+    return cast(Callable[[F], F], register_jitable(error_model="numpy", no_cfunc_wrapper=True, **options))
+
+
+kernel = _inner(_nrt=False, fastmath=False)
+"""Compiled into whichever entry point calls it, and plain Python elsewhere.
+
+It allocates nothing: counting references to its arrays would cost more than most kernels' work.
+"""
+
+inlined_kernel = _inner(_nrt=False, fastmath=False, forceinline=True)
+"""The same, for a hot one that is called from few places: passing its arrays would cost as much as its work."""
+
+vector_kernel = _inner(_nrt=False, fastmath={"reassoc", "contract", "nsz"})
+"""A kernel with sums reordered for SIMD. NaN and infinity keep their meaning."""
+
+allocating_kernel = _inner(_nrt=True, fastmath=False)
+
+
+def entry(allocates: bool = False) -> Callable[[F], F]:
+    """A kernel that Python calls. It runs without the GIL, and is cached on disk."""
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+
     def decorate(function: F) -> F:
-        compile_with = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        # numba's cache watches a kernel's own file and not those of its callees. The cache file takes its name from
-        # the function, so a digest of all the sources in that name keeps an upgrade from running stale code.
+        # numba's cache watches a function's own file and not those of its callees. The cache file takes its name
+        # from the function, so a digest of all the sources in that name keeps an upgrade from running stale code.
         name = function.__qualname__
         function.__qualname__ = f"{name}_{_sources_digest(Path(function.__code__.co_filename).parent)[:8]}"
         try:
-            return cast(F, njit(cache=True, **compile_with)(function))
+            return cast(F, njit(cache=True, **options)(function))
         except RuntimeError:  # no folder can be written
-            return cast(F, njit(**compile_with)(function))
+            return cast(F, njit(**options)(function))
         finally:
             function.__qualname__ = name
 
     return decorate
-
-
-kernel = _compiler(_nrt=False)
-"""A kernel that allocates nothing. Counting references to its arrays would cost more than most kernels' work."""
-
-vector_kernel = _compiler(_nrt=False, fastmath={"reassoc", "contract", "nsz"})
-"""The same, with sums reordered for SIMD. NaN and infinity keep their meaning."""
-
-allocating_kernel = _compiler(_nrt=True)
 
 
 def on_compile(callback: Callable[[], None]) -> None:

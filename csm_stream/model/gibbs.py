@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.cell import HUGE, Tail, draw_outlier, log_clean_density, log_outlier_density
-from csm_stream.model.compiling import Array, Floats, allocating_kernel, kernel
+from csm_stream.model.compiling import Array, Floats, allocating_kernel, entry, kernel
 from csm_stream.model.linear import add_scaled, cholesky, combine, fill, gram, solve_lower, solve_upper
 from csm_stream.model.normal import log_add, logistic
 
@@ -248,7 +248,7 @@ class Draws(NamedTuple):
     """(p, n): the sum of the conditional probabilities. (p, 0) if they are not wanted."""
 
 
-@allocating_kernel
+@entry(allocates=True)
 def run_collapsed(
     cells: Cells, design: Floats, index: Array, prior: Prior, tail: Tail, draws: Draws, rng: np.random.Generator
 ) -> None:

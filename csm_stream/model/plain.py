@@ -10,9 +10,9 @@ import numpy as np
 
 from csm_stream.model.block import Rules
 from csm_stream.model.cell import tabulate
-from csm_stream.model.compiling import Floats, kernel
+from csm_stream.model.compiling import Floats, entry
 from csm_stream.model.inputs import as_floats, as_gamma, as_rows, as_seed
-from csm_stream.model.scoring import Gaussian, Row, new_gaussian, new_row, score_row
+from csm_stream.model.scoring import MOST_WORK, Gaussian, Row, new_gaussian, new_row, score_row
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def quadrature_offset(seed: int) -> float:
     return float(np.random.default_rng(seed).uniform(0.3, 0.7))
 
 
-@kernel
+@entry()
 def _score_rows(residuals: Floats, row: Row, gaussian: Gaussian, rules: Rules, out: Floats) -> None:
     for i in range(len(residuals)):
         for k in range(len(row.cells)):
@@ -97,7 +97,7 @@ class Model:
         with np.errstate(over="ignore"):
             residuals = (as_rows(rows, len(self._mean)) - self._mean) / self._scale
         odds = math.log(self._rate / (1 - self._rate))
-        rules = Rules(self._tail, odds, -math.inf, quadrature_offset(as_seed(seed)))
+        rules = Rules(self._tail, odds, -math.inf, quadrature_offset(as_seed(seed)), MOST_WORK)
         out = np.empty((4, *residuals.shape))
         _score_rows(residuals, new_row(len(self._mean)), self._gaussian, rules, out)
         out[1:3] *= self._scale

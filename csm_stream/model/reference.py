@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from csm_stream.model.cell import HUGE, TINY, Tail
-from csm_stream.model.compiling import Array, Floats, allocating_kernel, kernel
+from csm_stream.model.compiling import Array, Floats, allocating_kernel, entry, kernel
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, Draws, Prior
 from csm_stream.model.linear import cholesky, dot, solve_lower, solve_upper
 
@@ -66,7 +66,7 @@ def bounce(position: Floats, precision: Floats, linear: Floats, box: Floats, rng
             velocity[k] -= push * normal[k]
 
 
-@allocating_kernel
+@entry(allocates=True)
 def _draw_sizes(cells: Cells, precision: Floats, gamma: float, rng: np.random.Generator) -> None:
     """Each row's outlying 1/t, scaled by the residuals (so, their cores) to keep a huge residual from overflowing."""
     p, n = cells.core.shape

@@ -15,14 +15,13 @@ import numpy as np
 
 from csm_stream.model.block import LARGEST, Block, Rules, log_not_clean, new_block, solve_block
 from csm_stream.model.cell import HUGE, log_clean_density
-from csm_stream.model.compiling import Array, Floats, kernel
+from csm_stream.model.compiling import Array, Floats, entry, inlined_kernel, kernel
 from csm_stream.model.linear import add_scaled, combine, copy, invert, toggle
 from csm_stream.model.normal import log_add, logistic
 
-MOST_WORK = 60_000
-"""The cap on one row's block updates, in steps of a few dozen nanoseconds."""
+MOST_WORK = 40_000
 _NEVER_CLEAN = 1e4
-_TOLERANCE = 0.004
+_TOLERANCE = 0.008
 """A block is solved where single-cell conditionals may be off by more than this."""
 _QUIET = math.log(0.02)
 
@@ -63,17 +62,22 @@ class Row(NamedTuple):
     block: Block
 
 
+@entry()
+def _complete(gaussian: Gaussian, spent: Floats) -> None:
+    invert(gaussian.precision, gaussian.whitener, spent)
+
+
 def new_gaussian(correlation: Floats) -> Gaussian:
-    factor, precision, whitener = correlation.copy(), np.empty(correlation.shape), np.empty(correlation.shape)
-    invert(precision, whitener, factor)
-    return Gaussian(correlation.copy(), precision, whitener)
+    gaussian = Gaussian(correlation.copy(), np.empty(correlation.shape), np.empty(correlation.shape))
+    _complete(gaussian, correlation.copy())
+    return gaussian
 
 
 def new_row(size: int) -> Row:
     return Row(np.zeros(size, CELL), np.zeros((size, size)), np.zeros((3, size)), new_block())
 
 
-@kernel
+@inlined_kernel
 def _log_odds(rules: Rules, cell: Array, pivot: float, product: float) -> tuple[float, float, float]:
     """A cell's log odds, mean and standard deviation, from its diagonal entry and its product with the clean cells."""
     e = cell["residual"]
@@ -196,7 +200,7 @@ def _try_other_start(row: Row, rules: Rules) -> None:
     for cell in cells:
         cell["kept"] = cell["out"]
         far += not cell["out"] and cell["residual"] ** 2 > guard
-    if far < LARGEST // 2:
+    if far < LARGEST // 2 or len(cells) <= LARGEST:
         return
     gained = -_outliers_weight(row, rules)
     for k in range(len(cells)):
@@ -235,9 +239,22 @@ def _pair_doubt(row: Row, rules: Rules, k: int) -> float:
 
 
 @kernel
-def _mark_doubts(row: Row, gaussian: Gaussian, rules: Rules) -> int:
-    """Set every cell's doubt, and count the cells that need a block."""
-    cells, count = row.cells, 0
+def _has_rival(row: Row, gaussian: Gaussian, rules: Rules, k: int) -> bool:
+    """Whether outlier `k` could be clean at a price that several other flips would pay."""
+    cells = row.cells
+    price = _outlier_weight(cells[k], rules) - log_clean_density(cells[k]["residual"])
+    # Two other cells could take the blame, and outliers that move together could all be clean for the price of one.
+    saving = 2 * log_add(rules.outlier, rules.decoupled)
+    for j in range(len(cells)):
+        related = j != k and cells[j]["out"] and abs(gaussian.correlation[k, j]) > 0.3
+        if related and abs(cells[j]["residual"]) < _NEVER_CLEAN:
+            saving = max(saving, 0.0) - _outlier_weight(cells[j], rules) - math.log(cells[j]["sd"])
+    return price < saving + 5
+
+
+@kernel
+def _mark_doubts(row: Row, gaussian: Gaussian, rules: Rules) -> None:
+    cells = row.cells
     _mark_hidden(row, gaussian, rules)
     for k in range(len(cells)):
         cell = cells[k]
@@ -245,17 +262,8 @@ def _mark_doubts(row: Row, gaussian: Gaussian, rules: Rules) -> int:
             continue
         if cell["out"] or cell["odds"] > _QUIET:
             cell["doubt"] += _pair_doubt(row, rules, k)
-        if cell["out"]:
-            # Outliers that move together could all be clean for the price of one of them.
-            saving = 0.0
-            for j in range(len(cells)):
-                related = j != k and abs(gaussian.correlation[k, j]) > 0.3 and cells[j]["out"]
-                if related and abs(cells[j]["residual"]) < _NEVER_CLEAN:
-                    saving -= _outlier_weight(cells[j], rules) + math.log(cells[j]["sd"])
-            if saving > 0 and 0.5 * cell["residual"] ** 2 + _outlier_weight(cell, rules) < saving + 6:
-                cell["doubt"] += 0.02
-        count += cell["doubt"] > _TOLERANCE
-    return count
+        if cell["out"] and _has_rival(row, gaussian, rules, k):
+            cell["doubt"] += 0.05
 
 
 @kernel
@@ -295,6 +303,7 @@ def _load(row: Row, size: int) -> int:
     for i in range(size):
         k = members[i]["index"]
         members[i]["residual"], members[i]["decoupled"] = cells[k]["residual"], cells[k]["decoupled"]
+        members[i]["mean"] = cells[k]["mean"]
         mask |= int(cells[k]["out"]) << i
         outside = row.vectors[1, k]
         for j in range(size):
@@ -311,10 +320,6 @@ def _load(row: Row, size: int) -> int:
         start[LARGEST, i] = -local[i, size]
         for j in range(size):
             start[i, j] = -local[i, j]
-    for i in range(size):
-        toggle(local, size, i)
-    for i in range(size):
-        members[i]["room"] = 1 / abs(local[i, i])
     return mask
 
 
@@ -322,7 +327,7 @@ def _load(row: Row, size: int) -> int:
 def _update_block(row: Row, gaussian: Gaussian, rules: Rules, seed: int, allowance: int) -> tuple[bool, int]:
     """Solve the block around `seed`; return whether the explanation changed, and the work done."""
     cells, members = row.cells, row.block.cells
-    size = _gather(row, gaussian, rules, seed, LARGEST if allowance > 12000 else 8 if allowance > 3000 else 5)
+    size = _gather(row, gaussian, rules, seed, LARGEST if allowance > 4000 else 8 if allowance > 1000 else 5)
     before = _load(row, size)
     after, work = solve_block(row.block, rules, size, before, allowance)
     for i in range(size):
@@ -346,11 +351,12 @@ def _update_block(row: Row, gaussian: Gaussian, rules: Rules, seed: int, allowan
 
 
 @kernel
-def _settle(row: Row, gaussian: Gaussian, rules: Rules, work: int) -> None:
+def _settle(row: Row, gaussian: Gaussian, rules: Rules) -> None:
     """Sweep over the doubts, largest first, until a sweep leaves the explanation as it was or the work is spent."""
-    cells = row.cells
+    cells, work = row.cells, rules.work
     for _ in range(3):
-        doubts, changed = _mark_doubts(row, gaussian, rules), False
+        changed = False
+        _mark_doubts(row, gaussian, rules)
         for cell in cells:
             cell["solved"] = False
         while work > 0:
@@ -363,9 +369,11 @@ def _settle(row: Row, gaussian: Gaussian, rules: Rules, work: int) -> None:
             doubts = 0
             for cell in cells:
                 doubts += cell["doubt"] > _TOLERANCE
-            moved, spent = _update_block(row, gaussian, rules, seed, work // max(2, doubts // 3))
+            moved, spent = _update_block(
+                row, gaussian, rules, seed, work // max(1, (doubts + 2) // 4) if len(cells) > LARGEST else work
+            )
             changed, work = changed or moved, work - spent
-        if not changed or work < MOST_WORK // 3:
+        if not changed or work < rules.work // 3:
             break
 
 
@@ -399,7 +407,7 @@ def score_row(row: Row, gaussian: Gaussian, rules: Rules) -> None:
             _condition(row, rules, row.swept)
         _climb(row, rules)
         _try_other_start(row, rules)
-        _settle(row, gaussian, rules, MOST_WORK)
+        _settle(row, gaussian, rules)
     for cell in cells:
         if math.isnan(cell["residual"]):
             cell["probability"] = math.nan

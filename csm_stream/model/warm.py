@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.cell import Tail
-from csm_stream.model.compiling import Floats, allocating_kernel, kernel, vector_kernel
+from csm_stream.model.compiling import Floats, allocating_kernel, entry, kernel, vector_kernel
 from csm_stream.model.gibbs import (
     CLEAN,
     DECOUPLED,
@@ -78,32 +78,23 @@ def _check(chain: Chain, k: int, means: Floats, sd: float) -> None:
 
 
 @kernel
-def _solve(factor: Floats, step: Floats, products: Floats, now: Floats, lags: int, kept: int, scale: float) -> float:
-    """Factor the regression with lags past `kept` pinned to 0, and half solve it; return the fall in squares."""
-    d, fall = len(now), 0.0
+def _solve(factor: Floats, solution: Floats, products: Floats, now: Floats, lags: int, kept: int) -> float:
+    """Factor the regression with the lags past `kept` left out, and half solve it; return the squares it explains."""
+    d = len(now)
     for a in range(d):
-        for b in range(d):
-            factor[a, b] = products[a, b] * scale
-        step[a] = products[d, a] * scale
-    for a in range(d):
-        if lags and a % (lags + 1) > kept:
-            fall -= now[a] * (2 * products[d, a] + now[a] * products[a, a]) * scale
-            for b in range(d):
-                step[b] += products[a, b] * scale * now[a]
-                if b < a and b % (lags + 1) > kept:
-                    fall -= 2 * now[a] * now[b] * products[a, b] * scale
-    for a in range(d):
-        if lags and a % (lags + 1) > kept:
+        copy(factor[a], products[a, :d])
+        # Copies among the regressors are held where they are, and all but the intercept are drawn gently towards 0.
+        steady = 1e-10 * products[a, a] + 1e-200
+        factor[a, a] += steady + (0.5 if a else 0.0)
+        solution[a] = products[d, a] + dot(now, products[a]) + steady * now[a]
+    for a in range(d if lags else 0):
+        if a % (lags + 1) > kept:
             for b in range(d):
                 factor[a, b] = factor[b, a] = 0.0
-            factor[a, a], step[a] = 1.0, 0.0
-        else:
-            prior = 0.5 if a else 0.0
-            factor[a, a] += prior + 1e-10 * factor[a, a] + 1e-200
-            step[a] -= prior * now[a]
+            factor[a, a], solution[a] = 1e200, 0.0
     cholesky(factor)
-    solve_lower(factor, step)
-    return fall + dot(step, step)
+    solve_lower(factor, solution)
+    return dot(solution, solution)
 
 
 @allocating_kernel
@@ -111,7 +102,7 @@ def _update_coefficients(chain: Chain, plan: Plan, last: bool, rng: np.random.Ge
     cells, (p, d, n) = chain.cells, chain.design.shape
     scaled, products, factor, step = np.empty((d + 1, n)), np.zeros((d + 1, d + 1)), np.zeros((d, d)), np.zeros(d)
     for k in range(p):
-        now, scale, free = chain.coefficients[k], 1 / chain.covariance[k, k], plan.impute
+        now, free = chain.coefficients[k], plan.impute
         if chain.checks[0, k] < FEWEST + d:
             continue
         for a in range(d):
@@ -123,19 +114,21 @@ def _update_coefficients(chain: Chain, plan: Plan, last: bool, rng: np.random.Ge
                 for a in range(d):
                     scaled[a, i] *= shrink
         gram(products, scaled)
+        for a in range(d + 1):
+            for b in range(d + 1):
+                products[a, b] /= chain.covariance[k, k]
         kept, best = 0, -math.inf
         for order in range(plan.lags + 1 if plan.lags else 0):
             # Each coefficient has to pay for itself, at half the price that the Bayesian information criterion asks.
             price = 0.5 * math.log(chain.checks[0, k]) * order * d / (plan.lags + 1)
-            gain = _solve(factor, step, products, now, plan.lags, order, scale) - price
+            gain = _solve(factor, step, products, now, plan.lags, order) - price
             if gain > best:
                 kept, best = order, gain
-        _solve(factor, step, products, now, plan.lags, kept, scale)
+        _solve(factor, step, products, now, plan.lags, kept)
         for a in range(0 if last else d):
             step[a] += rng.standard_normal()
         solve_upper(factor, step)
-        for a in range(d if plan.lags else 0):
-            step[a] = -now[a] if a % (plan.lags + 1) > kept else step[a]
+        add_scaled(step, -1.0, now)
         add_scaled(now, 1.0, step)
         combine(scaled[0], step, chain.design[k])
         move_mean(cells, k, scaled[0])
@@ -163,7 +156,7 @@ def _update_covariance(chain: Chain) -> None:
             covariance[k, j] /= n
 
 
-@allocating_kernel
+@entry(allocates=True)
 def advance(chain: Chain, plan: Plan, tail: Tail, rng: np.random.Generator) -> float:
     """Sweep over the cells and parameters; return the outlier rate."""
     cells, (p, n) = chain.cells, chain.cells.core.shape

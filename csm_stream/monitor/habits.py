@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, kernel
+from csm_stream.model.compiling import Array, inlined_kernel, kernel
 from csm_stream.monitor.peaks import keep, largest
-from csm_stream.monitor.state import ABSENT, STUCK, Policy
+from csm_stream.monitor.state import ABSENT, LONGEST_HOLD, STUCK, Policy
 from csm_stream.monitor.transforms import RATE, forward, is_change
 
 SHORTEST_FAULT = 20
@@ -20,6 +20,26 @@ _FEWEST_CHANGES = 10
 def holds(channel: Array) -> bool:
     """Whether the channel repeats itself more than rounding explains, so that a repeat is no new reading."""
     return bool(channel["repeats"] > 0.15 + 2 * channel["small_steps"])
+
+
+@kernel
+def chance_of_news(channel: Array) -> float:
+    """For a channel that is sampled on a beat, and off that beat now, the chance of a new value all the same; else 1."""
+    age = channel["age"]
+    if age >= LONGEST_HOLD or not holds(channel):
+        return 1.0
+    chance = (channel["answered"][age] + 0.1) / (channel["asked"][age] + 1)
+    return float(chance) if chance < 0.05 * (1 - channel["repeats"]) else 1.0
+
+
+@kernel
+def learn_beat(channel: Array, news: bool, outlier: bool) -> None:
+    """An outlier off the beat does not move the beat, but counts for a little, so that a new beat is learned."""
+    age, doubted = channel["age"], outlier and chance_of_news(channel) < 1
+    if age < LONGEST_HOLD:
+        channel["asked"][age] += 1 - channel["asked"][age] / _MEMORY
+        channel["answered"][age] += news * (0.25 if doubted else 1.0) - channel["answered"][age] / _MEMORY
+    channel["age"] = 0 if news and not doubted else age + 1
 
 
 @kernel
@@ -70,14 +90,14 @@ def _learn_step(channel: Array, value: float, repeat: bool) -> None:
     channel["small_steps"] += weight * ((not repeat and step < 1.5 * channel["resolution"]) - channel["small_steps"])
 
 
-@kernel
+@inlined_kernel
 def take_reading(
     channel: Array, cell: Array, peaks: Array, reading: float, rows: float, duration: float, index: int, policy: Policy
 ) -> None:
     """Transform a reading into its cell of the window. `rows` is 1, or the rows that a hole in the times skipped."""
-    value, absent = forward(channel, reading, duration), math.isnan(reading)
+    value, absent = forward(channel, reading, rows, duration), math.isnan(reading)
     cell["value"], cell["gap"], cell["repeat"] = value, 1.0, 0
-    cell["frozen"] = cell["withheld"] = cell["unseasoned"] = False
+    cell["frozen"] = cell["withheld"] = False
     if channel["first"] < 0:
         if absent:
             return

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats
+from csm_stream.model.compiling import Floats
 from csm_stream.model.inputs import as_rows
 from csm_stream.model.plain import quadrature_offset
 from csm_stream.monitor import refits, seasons, storage
 from csm_stream.monitor.incidents import Incidents
-from csm_stream.monitor.options import DIRECTIONS, MAX_CHANNELS, MAX_COVARIATES, TRANSFORMS, Options
+from csm_stream.monitor.options import DIRECTIONS, TRANSFORMS, Options
+from csm_stream.monitor.parameters import new_parameters, new_scorer
 from csm_stream.monitor.scores import Alert, Scores
 from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
-from csm_stream.monitor.starting import new_scorer, start
-from csm_stream.monitor.state import BASELINE, EVENT, RECENT, Policy, move_into, new_memory
+from csm_stream.monitor.starting import start
+from csm_stream.monitor.state import EVENT, RECENT, Memory, Policy, move_into, new_memory
 from csm_stream.monitor.stepping import is_ready, run_rows
 from csm_stream.monitor.times import as_microseconds
 from csm_stream.monitor.triggers import MOST_EVENTS_A_CELL
 from csm_stream.settings import SettingError, for_channel, matches
 
 _log = logging.getLogger("csm_stream")
-_AUTOMATIC_LAGS = 3
-_MOST_REGRESSORS = 2 * 10**8
 _NEVER = 2**62
 
 
@@ -43,20 +42,15 @@ class Monitor:
         self.options = Options(**options)
         self.channels: tuple[str, ...] = ()
         self.refit_failures = 0
-        self.on_refit: Callable[[float, Exception | None], None] | None = None
+        self.on_refit: refits.Report | None = None
         """Called after each refit, on its thread, with its seconds and its error if it failed."""
         self._periods = seasons.periods(self.options)
         self._offset = quadrature_offset(self.options.seed)
         window = self.options.window
-        self._policy = Policy(
-            self.options.warmup,
-            self.options.alert_budget,
-            self.options.accept_after or window,
-            max(4 * window, 4000),
-            refits.TUNE,
-        )
+        accept_after, horizon = self.options.accept_after or window, max(4 * window, 4000)
+        self._policy = Policy(self.options.warmup, self.options.alert_budget, accept_after, horizon)
         self._memory = self._new_memory(0, 0, 0)
-        self._parameters = refits.new_parameters(0)
+        self._parameters = new_parameters(0)
         self._incidents = Incidents()
         self._pending: refits.Pending | None = None
         self._index, self._next_refit = 0, _NEVER
@@ -97,14 +91,11 @@ class Monitor:
         if isinstance(names, str):
             raise ValueError(f"channels must be a list of names, got the single text {names!r}")
         channels = (*self.channels, *map(str, names))
-        if len(channels) > MAX_CHANNELS:
-            raise ValueError(f"{len(channels)} channels are past the limit of {MAX_CHANNELS}")
+        self.options.check_channels(channels)
         if repeated := [name for name, count in Counter(channels).items() if count > 1]:
             raise ValueError(f"the channel name {repeated[0]!r} is repeated")
-        covariates = [matches(name, self.options.covariates) for name in channels]
-        if sum(covariates) > MAX_COVARIATES:
-            raise ValueError(f"{sum(covariates)} covariates are past the limit of {MAX_COVARIATES}")
-        self._grow(len(channels), sum(covariates), self._memory.profiles.shape[1])
+        covariates = sum(matches(name, self.options.covariates) for name in channels)
+        self._grow(len(channels), covariates, self._memory.profiles.shape[1])
         self.channels = channels
         self._events = np.zeros(MOST_EVENTS_A_CELL * (len(channels) + 8), EVENT)
         self._apply_options()
@@ -122,7 +113,7 @@ class Monitor:
         count, first = len(values), self._index
         moments = as_microseconds(times, count, self.options.timezone)
         phases = seasons.phases(self._periods, self.options.timezone, first, moments)
-        out, score = np.full((6, *values.shape), np.nan), np.full(count, np.nan)
+        out, score = np.empty((6, count, len(self.channels))), np.empty(count)
         alerts: list[Alert] = []
         done = 0
         while done < count:
@@ -189,15 +180,12 @@ class Monitor:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).restore, (self.snapshot(),)
 
-    def _new_memory(self, channels: int, covariates: int, bins: int) -> Any:
+    def _new_memory(self, channels: int, covariates: int, bins: int) -> Memory:
         options = self.options
-        rows, lags = max(options.window, options.warmup), _AUTOMATIC_LAGS if options.lags is None else options.lags
-        if (size := channels * rows * (lags + 1) * (1 + len(self._periods) + covariates)) > _MOST_REGRESSORS:
-            raise ValueError(f"channels x window x regressors is {size:.3g}, past the limit of {_MOST_REGRESSORS:.0e}")
-        return new_memory(channels, rows, lags, len(self._periods), covariates, bins)
+        return new_memory(channels, options.rows_kept, options.most_lags, len(self._periods), covariates, bins)
 
     def _grow(self, channels: int, covariates: int, bins: int) -> None:
-        memory, parameters = self._new_memory(channels, covariates, bins), refits.new_parameters(channels)
+        memory, parameters = self._new_memory(channels, covariates, bins), new_parameters(channels)
         move_into(memory, self._memory)
         move_into(parameters, self._parameters)
         self._memory, self._parameters = memory, parameters
@@ -216,6 +204,9 @@ class Monitor:
         self._scorer = new_scorer(self._memory, self._parameters, members, self._offset)
 
     def _start_channels(self) -> None:
+        if not self._memory.channels["started"].any():
+            for option, pattern in self.options.unmatched(self.channels):
+                _log.warning("%s: no channel is called %r so far", option, pattern)
         if self._periods and not self._memory.profiles.size:
             laid_out = seasons.lay_out(self._periods, self._memory.phases[: self._index])
             self._grow(len(self.channels), len(self.covariates), int(laid_out["bins"].sum()))
@@ -227,6 +218,8 @@ class Monitor:
             start(self._memory, self._parameters, ready, self.options, self._policy, self._offset)
         except FloatingPointError as error:
             self._count_failure(error)
+            if self.on_refit:
+                self.on_refit(0.0, error)
         self._rebuild_scorer()
         if self._next_refit == _NEVER and self.options.refit_every and len(self._scorer.members):
             self._next_refit = self._index + refits.interval(self.options, self._index)
@@ -243,9 +236,7 @@ class Monitor:
         if self._index == self._next_refit:
             self._next_refit += refits.interval(self.options, self._index)
             self._pending = refits.Pending(self._index)
-            job = refits.Job(
-                self._memory, self._parameters, self._scorer.members, self.options, int(refits.TUNE[12]), False
-            )
+            job = refits.Job(self._memory, self._parameters, self._scorer.members, self.options)
             self._pending.start(job, self.on_refit)
 
     def _count_failure(self, error: Exception) -> None:

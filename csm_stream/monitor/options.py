@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -14,6 +15,7 @@ from csm_stream.settings import (
     choice,
     duration,
     integer,
+    matches,
     number,
     setting,
     several,
@@ -23,7 +25,10 @@ from csm_stream.settings import (
 MAX_CHANNELS = 1000
 MAX_COVARIATES = 32
 MAX_WINDOW = 100_000
+MAX_REGRESSORS = 2 * 10**8
+"""Channels times window rows times regressors of each, at 4 bytes."""
 MAX_LAGS = 8
+AUTOMATIC_LAGS = 3
 MAX_SEASONS = 4
 TRANSFORMS = ("none", "log-return", "difference", "log", "rate")
 DIRECTIONS = ("both", "rise", "drop")
@@ -57,7 +62,7 @@ class Options(Settings):
 
     warmup: int = setting(300, integer(20, MAX_WINDOW), "rows collected before the first fit", "ROWS")
     window: int = setting(2000, integer(20, MAX_WINDOW), "rows that a fit sees", "ROWS")
-    refit_every: int = setting(250, integer(0, 10**9), "rows between refits; 0 fits once", "ROWS")
+    refit_every: int = setting(500, integer(0, 10**9), "rows between refits; 0 fits once", "ROWS")
     transform: ByChannel[str] = setting(
         (),
         by_channel(choice(*TRANSFORMS)),
@@ -74,7 +79,7 @@ class Options(Settings):
         (), several(text), "columns that explain the others and are not scored", "COLUMN", many=True
     )
     alert_budget: float = setting(
-        1.0, number(0, 100), "spike and shift alerts per 1000 rows to expect from a usual stream", "N"
+        2.5, number(0, 100), "spike and shift alerts per 1000 rows to expect from a usual stream", "N"
     )
     accept_after: int | None = setting(
         None, integer(20, 10**9), "rows after which a shift is the new normal; one window unless given", "ROWS"
@@ -96,6 +101,33 @@ class Options(Settings):
         super().__post_init__()
         if len(self.seasons) > MAX_SEASONS:
             raise SettingError(f"seasons: at most {MAX_SEASONS} are allowed, got {len(self.seasons)}")
+
+    @property
+    def most_lags(self) -> int:
+        return AUTOMATIC_LAGS if self.lags is None else self.lags
+
+    @property
+    def rows_kept(self) -> int:
+        return max(self.window, self.warmup)
+
+    def check_channels(self, names: Sequence[str]) -> None:
+        """Refuse a set of channels that is past a limit."""
+        if len(names) > MAX_CHANNELS:
+            raise ValueError(f"{len(names)} channels are past the limit of {MAX_CHANNELS}")
+        covariates = sum(matches(name, self.covariates) for name in names) if self.covariates else 0
+        if covariates > MAX_COVARIATES:
+            raise ValueError(f"{covariates} covariates are past the limit of {MAX_COVARIATES}")
+        size = len(names) * self.rows_kept * (self.most_lags + 1) * (1 + len(self.seasons) + covariates)
+        if size > MAX_REGRESSORS:
+            raise ValueError(f"channels x window x regressors is {size:.3g}, past the limit of {MAX_REGRESSORS:.0e}")
+
+    def unmatched(self, names: Sequence[str]) -> list[tuple[str, str]]:
+        """The options' channel names and globs that match none of `names`, each with its option."""
+        named = [(option, pattern) for option in ("covariates", "mute") for pattern in getattr(self, option)]
+        named += [
+            (option, pair[0]) for option in ("transform", "direction", "min_change") for pair in getattr(self, option)
+        ]
+        return [(option, pattern) for option, pattern in named if not any(matches(name, [pattern]) for name in names)]
 
     def as_dict(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

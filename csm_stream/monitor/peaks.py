@@ -32,7 +32,7 @@ def extend(peaks: Array, size: float, row: int, pause: int, longest: int, horizo
         peaks["open"] = 0.0
     if peaks["open"] == 0:
         peaks["began"] = row
-    peaks["open"], peaks["last"] = max(peaks["open"], size), row
+    peaks["open"], peaks["latest"], peaks["last"] = max(peaks["open"], size), size, row
 
 
 @kernel

@@ -1,8 +1,7 @@
-"""Refits of both views. One starts at a fixed row and takes effect at a fixed later one; in between it runs on a thread."""
+"""Refits of both views. One starts at a fixed row, runs on a thread, and takes effect at a fixed later row."""
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from collections.abc import Callable
@@ -12,30 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.block import Rules
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.gibbs import CLEAN
-from csm_stream.model.plain import quadrature_offset
-from csm_stream.model.scoring import new_gaussian
-from csm_stream.model.warm import Chain, Plan, advance
+from csm_stream.model.warm import Plan, advance
 from csm_stream.monitor import window
 from csm_stream.monitor.options import Options
-from csm_stream.monitor.state import BASELINE, RECENT, Memory, View
+from csm_stream.monitor.parameters import DECOUPLING, Parameters, margin, scoring_rate
+from csm_stream.monitor.state import BASELINE, RECENT, Memory
 
-TUNE = np.array([5, 0.5, 3, 2, 0.2, 0.7, 1.3, 1.0, 1.0, 1.0, 0.001, 0.02, 1, 0.002, 0, 0, 0, 0])
+Report = Callable[[float, Exception | None], None]
 _LONGEST_DELAY = 100
-
-
-class Parameters(NamedTuple):
-    """Both views' parameters over all channels, apart from the coefficients."""
-
-    covariance: Floats
-    """(2, p, p)"""
-    margin: Floats
-    """(2, p): variance added for scoring, because the next rows fit less well than the window's."""
-    rate: Floats
-    """(2,)"""
 
 
 class Fitted(NamedTuple):
@@ -43,6 +28,7 @@ class Fitted(NamedTuple):
 
     members: Array
     renewed: Array
+    """Where the new normal began that the refit took up, or 0."""
     recent: Floats
     baseline: Floats
     covariance: Floats
@@ -50,10 +36,6 @@ class Fitted(NamedTuple):
     rate: Floats
     state: Array
     core: Array
-
-
-def new_parameters(count: int) -> Parameters:
-    return Parameters(np.tile(np.eye(count), (2, 1, 1)), np.zeros((2, count)), np.full(2, 0.005))
 
 
 def interval(options: Options, index: int) -> int:
@@ -65,67 +47,57 @@ def delay(options: Options, index: int) -> int:
     return min((interval(options, index) + 1) // 2, _LONGEST_DELAY)
 
 
-def _scoring_rate(rate: float) -> float:
-    return min(max(rate, TUNE[10]), TUNE[11])
-
-
-def view(parameters: Parameters, members: Array, which: int, offset: float) -> View:
-    covariance = parameters.covariance[which][members][:, members] + np.diag(parameters.margin[which, members])
-    sd, rate = np.sqrt(np.diag(covariance)), _scoring_rate(parameters.rate[which])
-    decoupled = math.log(TUNE[13]) if which == BASELINE else -math.inf
-    rules = Rules(tabulate(), math.log(rate / (1 - rate)), decoupled, offset)
-    return View(new_gaussian(covariance / sd / sd[:, None]), sd, rules)
-
-
-def _margin(chain: Chain, which: int) -> Floats:
-    """Each channel's conditional variance, times how far the next rows' will exceed it."""
-    readings, squares, slow = chain.checks
-    conditional = 1 / np.diag(new_gaussian(chain.covariance).precision)
-    crowding = np.minimum(sum(chain.coefficients.shape) / np.maximum(readings, 1), 0.75)
-    overfit = TUNE[6] * crowding / (1 - crowding)
-    tails = TUNE[7 + which] * np.maximum(np.minimum(squares, 4) - 1, 0)
-    return np.asarray(conditional * (overfit + tails + TUNE[9] * which * slow))
-
-
 class Job:
-    """A refit of `members` on the window as it stands now."""
+    """A refit of `members` on a copy of the window as it stands now.
+
+    A row stays in the window for several refits and came with a latent state from its scoring, so one sweep is
+    enough to go on with. A `fresh` job starts the baseline from medians, and needs more.
+    """
 
     def __init__(
-        self, memory: Memory, parameters: Parameters, members: Array, options: Options, sweeps: int, fresh: bool
+        self,
+        memory: Memory,
+        parameters: Parameters,
+        members: Array,
+        options: Options,
+        sweeps: int = 1,
+        fresh: bool = False,
     ) -> None:
-        self.index = int(memory.stream["index"][0])
-        first = max(self.index - options.window, 0)
-        self._members, self._renewed = (
-            members,
-            memory.channels["renewing"][members] * memory.channels["renewed"][members],
-        )
-        self._seed, self._work = options.seed, []
+        index, channels = int(memory.stream["index"][0]), memory.channels
+        self._members, self._renewed = members, (channels["renewing"] * channels["renewed"])[members]
+        self._key, self._work = [options.seed, index, int(members[0])], []
+        self._margins = None if sweeps > 1 else parameters.margin[:, members]
         for which in (RECENT, BASELINE):
-            covariance = parameters.covariance[which][members][:, members]
+            covariance, afresh = parameters.covariance[which, members[:, None], members], (self._renewed > 0) | fresh
+            chain, sd = window.load(memory, members, which, max(index - options.window, 0), covariance, afresh)
             lags = memory.filters.shape[2] - 1 if which == RECENT and options.lags is None else 0
-            rate = _scoring_rate(parameters.rate[which])
-            plan = Plan(sweeps, rate, TUNE[13] * which, lags, which == BASELINE and not fresh)
-            self._work.append(
-                (*window.load(memory, members, which, first, covariance, (self._renewed > 0) | fresh), plan)
+            count = max(sweeps, 4) if which == BASELINE and afresh.any() else sweeps
+            plan = Plan(
+                count, scoring_rate(parameters, which), DECOUPLING[which], lags, which == BASELINE and not fresh
             )
+            self._work.append((chain, sd, plan))
 
     def run(self) -> Fitted:
-        rng, parts = np.random.default_rng([self._seed, self.index, self._members[0]]), []
+        rng, found = np.random.default_rng(self._key), []
+        core = np.empty((2, *self._work[0][0].cells.core.shape), np.float32)
         for which, (chain, sd, plan) in enumerate(self._work):
             rate = advance(chain, plan, tabulate(), rng)
-            covariance, margin = chain.covariance * sd * sd[:, None], _margin(chain, which) * sd**2
-            if not (
-                np.isfinite(chain.coefficients).all() and np.isfinite(covariance).all() and np.isfinite(margin).all()
-            ):
+            covariance, added = chain.covariance * sd * sd[:, None], margin(chain, which) * sd**2
+            if not np.isfinite(chain.coefficients.sum() + covariance.sum() + added.sum()):
                 raise FloatingPointError("the sampler gave parameters that are not finite")
-            core = (chain.cells.core * (chain.cells.state != CLEAN) * sd[:, None]).clip(-1e30, 1e30).astype(np.float32)
-            parts.append((covariance, margin, rate, chain.cells.state, core))
+            if self._margins is not None:
+                # A channel that is withheld or absent keeps its margin, or a shift would fade as its readings ran out.
+                share = np.where(self._renewed > 0, 1.0, chain.checks[0] / core.shape[2])
+                added = share * added + (1 - share) * self._margins[which]
+            window.pack_cores(core[which], chain.cells, sd)
+            found.append((covariance, added, rate, chain.cells.state))
+        covariances, margins, rates, states = map(np.array, zip(*found, strict=True))
         recent, baseline = (chain.coefficients for chain, _, _ in self._work)
-        return Fitted(self._members, self._renewed, recent, baseline, *map(np.array, zip(*parts, strict=True)))
+        return Fitted(self._members, self._renewed, recent, baseline, covariances, margins, rates, states, core)
 
 
-def install(memory: Memory, parameters: Parameters, fitted: Fitted, began: int, shared: bool = True) -> None:
-    """Let a refit that began at row `began` take effect. Channels that were not its members stay independent of them."""
+def install(memory: Memory, parameters: Parameters, fitted: Fitted, began: int) -> None:
+    """Let a refit that began at row `began` take effect. Other channels than its members stay independent of them."""
     members, channels = fitted.members, memory.channels
     # A new normal that was accepted while the refit ran has already moved the baseline further.
     current = ~channels["renewing"][members] | (channels["renewed"][members] == fitted.renewed)
@@ -134,16 +106,13 @@ def install(memory: Memory, parameters: Parameters, fitted: Fitted, began: int, 
     channels["renewing"][members[current]] = False
     parameters.covariance[:, members] = parameters.covariance[:, :, members] = 0.0
     parameters.covariance[:, members[:, None], members] = fitted.covariance
-    parameters.margin[:, members] = fitted.margin
-    if shared:
-        parameters.rate[:] = fitted.rate
-    first, now = began - fitted.state.shape[2], int(memory.stream["index"][0])
-    for which in (RECENT, BASELINE):
-        window.store(memory.cells, members, which, first, now, fitted.state[which], fitted.core[which])
+    parameters.margin[:, members], parameters.rate[:] = fitted.margin, fitted.rate
+    now = int(memory.stream["index"][0])
+    window.store(memory.cells, members, began - fitted.state.shape[2], now, fitted.state, fitted.core)
 
 
 @cache
-def _worker(process: int) -> ThreadPoolExecutor:
+def _workers(process: int) -> ThreadPoolExecutor:
     """One pool for all streams. It is keyed by process because a fork does not take threads along."""
     return ThreadPoolExecutor(max(1, min(4, (os.cpu_count() or 2) - 1)), "csm-refit")
 
@@ -152,12 +121,10 @@ class Pending:
     """A refit under way, or one that was when a snapshot was taken."""
 
     def __init__(self, began: int, outcome: Fitted | Exception | None = None) -> None:
-        self.began, self._outcome = began, outcome
-        self._job: Job | None = None
+        self.began, self._outcome, self._process = began, outcome, os.getpid()
         self._future: Future[None] | None = None
-        self._process = os.getpid()
 
-    def start(self, job: Job, report: Callable[[float, Exception | None], None] | None) -> None:
+    def start(self, job: Job, report: Report | None) -> None:
         def work() -> None:
             start = time.perf_counter()
             try:
@@ -167,12 +134,9 @@ class Pending:
             if report:
                 report(time.perf_counter() - start, self._outcome if isinstance(self._outcome, Exception) else None)
 
-        self._future = _worker(self._process).submit(work)
+        self._future = _workers(self._process).submit(work)
 
     def outcome(self) -> Fitted | Exception:
-        if self._outcome is None and self._process != os.getpid():
-            self._outcome = RuntimeError("the process forked while the refit ran")
         if self._future and self._process == os.getpid():
-            self._future.result()
-        assert self._outcome is not None
-        return self._outcome
+            self._future.exception()
+        return self._outcome or RuntimeError("the process forked while the refit ran")

@@ -1,7 +1,7 @@
 """Stored state as versioned, checksummed data.
 
 Layout: an 8-byte mark, the format number (uint32), the SHA-256 of all that follows, the length of a JSON header
-(uint32), the header, and the arrays that the header lists, each little-endian, compressed together by zlib.
+(uint32), the header, and the arrays that the header lists, each little-endian, compressed together by Zstandard.
 """
 
 from __future__ import annotations
@@ -9,11 +9,11 @@ from __future__ import annotations
 import hashlib
 import json
 import struct
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import zstandard
 from numpy.typing import NDArray
 
 FORMAT = 1
@@ -31,7 +31,7 @@ def pack(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> bytes
     stored = {name: np.ascontiguousarray(a, a.dtype.newbyteorder("<")) for name, a in arrays.items()}
     listing = [[name, array.dtype.str, array.shape] for name, array in stored.items()]
     head = json.dumps({"header": header, "arrays": listing}, separators=(",", ":")).encode()
-    body = _LENGTH.pack(len(head)) + head + zlib.compress(b"".join(a.tobytes() for a in stored.values()), 1)
+    body = _LENGTH.pack(len(head)) + head + zstandard.compress(b"".join(a.tobytes() for a in stored.values()), 1)
     return _PREFIX.pack(_MARK, FORMAT, hashlib.sha256(body).digest()) + body
 
 
@@ -48,7 +48,7 @@ def unpack(data: bytes) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         raise SnapshotError("the snapshot is damaged: its checksum does not match")
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(body)[0]
-        head, raw = json.loads(body[_LENGTH.size : end]), zlib.decompress(body[end:])
+        head, raw = json.loads(body[_LENGTH.size : end]), zstandard.decompress(body[end:])
         arrays, offset = {}, 0
         for name, kind, shape in head["arrays"]:
             if kind not in _TYPES:
@@ -56,5 +56,5 @@ def unpack(data: bytes) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
             arrays[name] = np.frombuffer(raw, kind, int(np.prod(shape)), offset).reshape(shape).copy()
             offset += arrays[name].nbytes
         return head["header"], arrays
-    except (KeyError, TypeError, ValueError, struct.error, zlib.error) as error:
+    except (KeyError, TypeError, ValueError, struct.error, zstandard.ZstdError) as error:
         raise SnapshotError(f"the snapshot is damaged: {error}") from None

@@ -5,24 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.scoring import new_row
 from csm_stream.monitor import refits
+from csm_stream.monitor.covariates import follow_covariates
 from csm_stream.monitor.options import Options
-from csm_stream.monitor.state import BASELINE, EVENT, RECENT, SHIFT, SPIKE, STUCK, Memory, Policy, Scorer
+from csm_stream.monitor.parameters import Parameters, new_scorer
+from csm_stream.monitor.state import EVENT, RECENT, SHIFT, SPIKE, Memory, Policy
 from csm_stream.monitor.stepping import run_rows
-from csm_stream.monitor.views import follow_covariates
 from csm_stream.monitor.window import spread_of
 
 _ROUNDS = 3
 _SWEEPS = 6
-
-
-def new_scorer(memory: Memory, parameters: refits.Parameters, members: Array, offset: float) -> Scorer:
-    recent, baseline = (refits.view(parameters, members, which, offset) for which in (RECENT, BASELINE))
-    outside = np.zeros((len(members), memory.baseline.shape[1] - 1))
-    return Scorer(
-        members, np.flatnonzero(memory.channels["covariate"]), recent, baseline, new_row(len(members)), outside
-    )
+_FORGOTTEN = (
+    "surprise streak away misfits misfit_size age asked answered bridged waiting drift pace persistence displacement"
+)
 
 
 def _set_units(memory: Memory, k: int, slots: Array) -> tuple[float, float]:
@@ -45,14 +40,17 @@ def _rewind(memory: Memory, members: Array, levels: Floats, variances: Floats, s
     memory.filters[members, 0] = levels[:, None]
     memory.filters[members, 1 + seasons :] = memory.cells["target"][channels["covariate"], slot][:, None]
     channels["variances"][members], channels["reading"][members] = variances[:, None], levels
-    for name in ("surprise", "streak", "away", "misfits", "misfit_size", "persistence", "displacement"):
+    for name in _FORGOTTEN.split():
         channels[name][members] = 0
+    # The profiles' size is kept, so that this round knows how little the first period's rows say without them.
+    power = memory.visits["power"][members]
     memory.profiles[members], memory.visits[members] = 0, 0
+    memory.visits["power"][members] = power
     memory.peaks[members + 1, SPIKE : SHIFT + 1] = 0
 
 
 def start(
-    memory: Memory, parameters: refits.Parameters, chosen: Array, options: Options, policy: Policy, offset: float
+    memory: Memory, parameters: Parameters, chosen: Array, options: Options, policy: Policy, offset: float
 ) -> None:
     """Go through the channels' warm-up several times, scoring it and fitting to it in turn.
 
@@ -77,7 +75,7 @@ def start(
     if width > 1:
         memory.recent[members, 1] = 1.0
         memory.recent[members, width + 1 : width + 1 + min(seasons, 1)] = -1.0
-    history = memory.peaks[0].copy()
+    history, rates = memory.peaks[0].copy(), parameters.rate.copy()
     nothing = np.zeros(0, np.int64), np.zeros((0, seasons)), np.zeros((0, 0, 0)), np.zeros(0), np.zeros(0, EVENT)
     for turn in range(_ROUNDS + 1):
         _rewind(memory, members, levels, variances, slots[0])
@@ -86,7 +84,7 @@ def start(
         run_rows(memory, scorer, policy, np.full((1, len(channels)), np.nan), *nothing, first, now)
         if turn < _ROUNDS:
             fitted = refits.Job(memory, parameters, members, options, _SWEEPS, turn < 2).run()
-            refits.install(memory, parameters, fitted, now, alone)
+            refits.install(memory, parameters, fitted, now)
             variances = channels["variances"][members, 2] * np.diag(fitted.covariance[RECENT]).clip(0.01, 1)
     if not alone:
-        memory.peaks[0] = history
+        memory.peaks[0], parameters.rate[:] = history, rates

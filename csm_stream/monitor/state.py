@@ -16,6 +16,7 @@ NO_TIME = np.iinfo(np.int64).min
 MEMORIES = (10.0, 30.0, 100.0, 1000.0)
 """Of the running variances, in readings."""
 KEPT_PEAKS = 32
+LONGEST_HOLD = 16
 
 
 def _record(*fields: tuple[object, ...]) -> np.dtype:
@@ -59,6 +60,9 @@ CHANNEL = _record(
     ("usual_gap", "f8"),
     ("run", "i8", 4),  # by kind: the length of the present run of repeats or absences
     ("limit", "f8", 4),  # and the length past which it is out of habit
+    ("age", "i8"),  # readings since it last took a new value that was believed
+    ("asked", "f4", LONGEST_HOLD),  # by age: how often it has been reached
+    ("answered", "f4", LONGEST_HOLD),  # and how often a new value came then
     # Units, fixed when it starts to be scored.
     ("started", "?"),
     ("centre", "f8"),
@@ -72,11 +76,16 @@ CHANNEL = _record(
     ("away", "i8"),  # readings for which a return to it is still expected
     ("misfits", "i8"),  # readings in a row that were far too large or small for the scale
     ("misfit_size", "f8"),
-    ("doubt", "f8"),  # a covariate's variance around the value that stands in for it
+    ("drift", "f8"),  # of the level, for each reading
+    ("pace", "f8"),  # its mean square
+    ("bridged", "?"),  # its lags hold stand-ins for missing readings
+    ("waiting", "?"),  # they are from before a gap
+    ("doubt", "f8"),  # the variance around such a stand-in
     # This row, by view.
+    ("value", "f8"),
     ("mean", "f8", 2),
     ("scale", "f8", 2),
-    ("extra", "f8"),
+    ("extra", "f8", 2),  # variance, from a gap or from doubt about a season or covariate
     ("held", "?"),
     ("probability", "f8", 2),
     ("deviation", "f8", 2),
@@ -103,7 +112,6 @@ CELL = _record(
     ("repeat", "i1"),  # how many readings in a row have repeated, up to 127
     ("frozen", "?"),  # stuck, or lost to a counter's reset
     ("withheld", "?"),  # under a shift alert
-    ("unseasoned", "?"),  # at a phase that no earlier period has shown
 )
 
 SEASON = _record(("bins", "i8"), ("start", "i8"), ("offset", "f8"), ("rows", "f8"), ("nested", "?"))
@@ -118,7 +126,14 @@ VISIT = _record(
     ("power", "f8"),  # the profile's mean square
     ("streak", "f8"),  # far visits in a row on one side, with that side's sign
 )
-PEAKS = _record(("size", "f4", KEPT_PEAKS), ("row", "i8", KEPT_PEAKS), ("open", "f8"), ("began", "i8"), ("last", "i8"))
+PEAKS = _record(
+    ("size", "f4", KEPT_PEAKS),  # of finished events, largest first
+    ("row", "i8", KEPT_PEAKS),
+    ("open", "f8"),  # the peak of the event under way
+    ("latest", "f8"),  # and its size in its last row
+    ("began", "i8"),
+    ("last", "i8"),
+)
 EVENT = _record(
     ("index", "i8"),
     ("kind", "i8"),
@@ -188,7 +203,6 @@ class Policy(NamedTuple):
     accept_after: int
     horizon: int
     """Rows for which a channel's past peaks and runs count as its habit."""
-    tune: Floats
 
 
 def new_channels(count: int) -> Array:
@@ -223,7 +237,7 @@ def new_memory(channels: int, rows: int, lags: int, seasons: int, covariates: in
     return memory
 
 
-def move_into(larger: Memory, memory: Memory) -> None:
-    """Copy a memory into one with more channels, covariates or bins, all of which come last on their axes."""
-    for new, old in zip(larger, memory, strict=True):
+def move_into(larger: tuple[Array, ...], smaller: tuple[Array, ...]) -> None:
+    """Copy arrays into ones with more channels, covariates or bins, all of which come last on their axes."""
+    for new, old in zip(larger, smaller, strict=True):
         new[tuple(slice(size) for size in old.shape)] = old

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, Floats, kernel
+from csm_stream.model.compiling import Array, Floats, entry, kernel
+from csm_stream.monitor.covariates import follow_covariates
 from csm_stream.monitor.habits import take_reading
 from csm_stream.monitor.state import BASELINE, NO_TIME, RECENT, Memory, Policy, Scorer
+from csm_stream.monitor.transforms import to_input_units
 from csm_stream.monitor.triggers import MOST_EVENTS_A_CELL, watch
-from csm_stream.monitor.views import follow_covariates, judge, to_input_units
+from csm_stream.monitor.views import judge
 
 FEWEST_READINGS = 10
+_SMOOTHING = 4.0, 8.0
+"""By view: the row score's memory, in rows."""
 _HOLE = 10.0
 """A step in time this many times the usual one counts as missing rows."""
 
@@ -40,24 +44,22 @@ def _tick(stream: Array, time: int) -> tuple[float, float]:
 
 
 @kernel
-def _row_score(memory: Memory, members: Array, tune: Floats) -> float:
-    """Evidence from both views, smoothed over a few rows. A cell's grows as the logarithm of its deviation."""
-    stream, total = memory.stream[0], 0.0
-    for which in (RECENT, BASELINE):
+def _row_score(stream: Array, channels: Array, members: Array) -> float:
+    """Both views' probabilities and deviations, summed and smoothed. A deviation counts by its logarithm."""
+    for which in range(2):
         product, evidence = 1.0, 0.0
         for k in members:
-            deviation = memory.channels[k]["deviation"][which]
+            deviation = channels[k]["deviation"][which]
             if not math.isnan(deviation):
-                product *= 1 + min(deviation * deviation, 1e12) / 9
+                evidence += channels[k]["probability"][which]
+                product *= 1 + min(deviation * deviation, 1e12) / 16
                 if product > 1e200:
                     product, evidence = 1.0, evidence + math.log(product)
-        evidence += math.log(product)
-        stream["evidence"][which] += (evidence - stream["evidence"][which]) / 4
-        total += stream["evidence"][which]
-    return float(total)
+        stream["evidence"][which] += (evidence + math.log(product) - stream["evidence"][which]) / _SMOOTHING[which]
+    return float(stream["evidence"][RECENT] + stream["evidence"][BASELINE])
 
 
-@kernel
+@entry()
 def run_rows(
     memory: Memory,
     scorer: Scorer,
@@ -86,12 +88,16 @@ def run_rows(
                 memory.phases[slot, j] = phases[i, j]
             for k in range(len(readings)):
                 channel, cell, peaks = memory.channels[k], memory.cells[k, slot], memory.peaks[k + 1]
+                if not channel["started"] or channel["covariate"]:
+                    for field in range(len(out)):
+                        out[field, i, k] = math.nan
                 take_reading(channel, cell, peaks, readings[k], skipped, duration, index, policy)
                 ready = ready or is_ready(channel, index + 1, policy.warmup)
-            follow_covariates(memory, scorer.covariates, slot)
+            if len(scorer.covariates):
+                follow_covariates(memory, scorer.covariates, slot)
             stream["index"] += 1
         if len(scorer.members):
-            judge(memory, scorer, policy, slot)
+            judge(memory, scorer, slot)
             for k in scorer.members[: len(scorer.members) if live else 0]:
                 channel = memory.channels[k]
                 to_input_units(channel)
@@ -99,8 +105,8 @@ def run_rows(
                 out[2, i, k], out[3, i, k] = channel["spread"], channel["deviation"][RECENT]
                 out[4, i, k], out[5, i, k] = channel["probability"][BASELINE], channel["deviation"][BASELINE]
             count = watch(memory, scorer.members, policy, index, readings, events, count)
-        if live and index >= policy.warmup:
-            score[i] = _row_score(memory, scorer.members, policy.tune)
+        if live:
+            score[i] = _row_score(stream, memory.channels, scorer.members) if index >= policy.warmup else math.nan
         if ready or (live and count > len(events) - MOST_EVENTS_A_CELL * len(readings)):
             return i + 1, count, ready
     return stop, count, False

@@ -12,6 +12,7 @@ from csm_stream.model.compiling import Array
 from csm_stream.monitor.state import NO_TIME
 
 _LARGEST_SECONDS = 1e11
+_NO_TIMES = np.full(64, NO_TIME)
 
 
 def _one(time: Any, zone: str) -> int:
@@ -34,7 +35,7 @@ def _one(time: Any, zone: str) -> int:
 def as_microseconds(times: Any, count: int, zone: str) -> Array:
     """datetime64 and numbers (seconds since 1970) are UTC; a datetime or ISO text that names no zone is in `zone`."""
     if times is None:
-        return np.full(count, NO_TIME)
+        return _NO_TIMES[:count] if count <= len(_NO_TIMES) else np.full(count, NO_TIME)
     try:
         if getattr(getattr(times, "dtype", None), "tz", None):
             times = times.to_numpy("M8[us]")

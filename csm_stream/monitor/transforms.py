@@ -6,8 +6,15 @@ import math
 
 from csm_stream.model.compiling import Array, kernel
 from csm_stream.monitor.options import TRANSFORMS
+from csm_stream.monitor.state import RECENT
 
 NONE, LOG_RETURN, DIFFERENCE, LOG, RATE = (TRANSFORMS.index(name) for name in TRANSFORMS)
+
+
+@kernel
+def in_units(channel: Array, cell: Array) -> float:
+    """A cell's transformed value in its channel's own units, which the views work in."""
+    return float((cell["value"] - channel["centre"]) / channel["unit"])
 
 
 @kernel
@@ -21,15 +28,17 @@ def _is_logged(channel: Array) -> bool:
 
 
 @kernel
-def forward(channel: Array, reading: float, duration: float) -> float:
+def forward(channel: Array, reading: float, rows: float, duration: float) -> float:
     """The value to model: infinite for a reading that cannot be right, and NaN where there is nothing to compare."""
     level = reading
     if _is_logged(channel) and not math.isnan(reading):
         level = math.log(reading) if reading > 0 else -math.inf
     if not is_change(channel):
         return level
-    channel["elapsed"] += duration if channel["transform"] == RATE else 1.0
-    channel["base"], channel["span"] = channel["previous"], channel["elapsed"]
+    channel["elapsed"] += duration if channel["transform"] == RATE else rows
+    # Over a gap a price strays as a random walk does, where a total grows with the time.
+    span = math.sqrt(channel["elapsed"]) if channel["transform"] == LOG_RETURN else channel["elapsed"]
+    channel["base"], channel["span"] = channel["previous"], span
     if not math.isfinite(level):
         return level
     # After an outlier the change is taken from what it should have read, if that fits better: a spike has no echo.
@@ -45,19 +54,19 @@ def forward(channel: Array, reading: float, duration: float) -> float:
 
 
 @kernel
-def backward(channel: Array, value: float) -> float:
+def _backward(channel: Array, value: float) -> float:
     level = channel["base"] + value * channel["span"] if is_change(channel) else value
     return math.exp(level) if _is_logged(channel) else float(level)
 
 
 @kernel
-def slope(channel: Array, reading: float) -> float:
-    """How far the reading moves with the modelled value."""
-    return float((channel["span"] if is_change(channel) else 1.0) * (reading if _is_logged(channel) else 1.0))
-
-
-@kernel
-def note_expected(channel: Array, value: float, outlier: bool) -> None:
-    channel["usual"] = value
-    if outlier and is_change(channel) and channel["elapsed"] == 0:
-        channel["fallback"] = channel["base"] + value * channel["span"]
+def to_input_units(channel: Array) -> None:
+    """Turn a judged row's expected values and spread into the input's units."""
+    channel["usual"] = channel["centre"] + channel["unit"] * channel["expected"][RECENT]
+    if channel["probability"][RECENT] > 0.5 and is_change(channel) and channel["elapsed"] == 0:
+        channel["fallback"] = channel["base"] + channel["usual"] * channel["span"]
+    for view in range(2):
+        channel["expected"][view] = _backward(channel, channel["centre"] + channel["unit"] * channel["expected"][view])
+    channel["spread"] *= channel["unit"] * (channel["span"] if is_change(channel) else 1.0)
+    if _is_logged(channel):
+        channel["spread"] *= channel["expected"][RECENT]

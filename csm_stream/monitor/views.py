@@ -4,163 +4,111 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.block import log_not_clean
+from csm_stream.model.block import Rules, log_not_clean
 from csm_stream.model.cell import HUGE, log_clean_density
-from csm_stream.model.compiling import Array, Floats, kernel
+from csm_stream.model.compiling import Array, inlined_kernel, kernel
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER
 from csm_stream.model.normal import logistic
 from csm_stream.model.scoring import score_row
-from csm_stream.monitor import recent, seasons
-from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory, Policy, Scorer, View
-from csm_stream.monitor.transforms import backward, note_expected, slope
+from csm_stream.monitor import covariates, recent, seasons
+from csm_stream.monitor.habits import chance_of_news, learn_beat
+from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory, Scorer, View
+from csm_stream.monitor.transforms import in_units
 
 _LARGEST = 1e100
-"""A value further out than this, in its channel's units, is treated as infinite."""
-_LARGEST_COVARIATE = 1e12
+"""A value further out than this, in its channel's units, is never learned."""
+_LEAST_EXTRA = 0.02
+"""Less extra variance than this share is not worth the slower path through the scoring."""
 
 
-@kernel
-def in_units(channel: Array, cell: Array) -> float:
-    return float((cell["value"] - channel["centre"]) / channel["unit"])
-
-
-@kernel
-def _follow_covariate(channel: Array, cell: Array) -> None:
-    """Keep a value for the covariate. The last one stands in for a gap, or for one wild reading, with due doubt."""
-    value = in_units(channel, cell)
-    step = value - channel["reading"]
-    if not abs(value) < _LARGEST_COVARIATE:
-        channel["doubt"] = min(channel["doubt"] + channel["variances"][0], 2 * max(channel["variances"][0], 1.0))
-    elif step**2 > 900 * max(channel["variances"][0], 1.0) and not channel["streak"]:
-        channel["doubt"], channel["streak"] = step**2, 1
-    else:
-        channel["variances"][0] += (step**2 - channel["variances"][0]) / 100
-        channel["reading"], channel["doubt"], channel["streak"] = value, 0.0, 0
-    cell["target"] = channel["reading"]
-
-
-@kernel
-def _gather_outside(memory: Memory, scorer: Scorer, slot: int) -> None:
-    """Fill in each member's seasons and covariates, and the variance that doubt about them adds in each view."""
-    count, width = len(memory.seasons), memory.filters.shape[2]
-    for j in range(len(scorer.members)):
-        k = scorer.members[j]
-        outside, cell, doubts = scorer.outside[j], memory.cells[k, slot], memory.channels[k]["deviation"]
-        cell["unseasoned"] = not seasons.look_up(
-            outside, memory.visits[k], memory.profiles[k], memory.seasons, memory.phases[slot]
-        )
-        doubts[RECENT] = doubts[BASELINE] = 0.0
-        for x in range(len(outside)):
-            if x < count:
-                memory.seasonal[k, slot, x] = outside[x]
-                doubt = memory.visits[k, x]["power"] if cell["unseasoned"] else 0.0
-            else:
-                covariate = scorer.covariates[x - count]
-                outside[x], doubt = memory.cells[covariate, slot]["target"], memory.channels[covariate]["doubt"]
-            doubts[RECENT] += memory.recent[k, (x + 1) * width] ** 2 * doubt
-            doubts[BASELINE] += memory.baseline[k, x + 1] ** 2 * doubt
-
-
-@kernel
+@inlined_kernel
 def _predict(memory: Memory, scorer: Scorer, slot: int) -> None:
-    explained = scorer.outside.shape[1] > 0
-    if explained:
-        _gather_outside(memory, scorer, slot)
+    for k in scorer.members:
+        channel = memory.channels[k]
+        channel["value"] = in_units(channel, memory.cells[k, slot])
+        channel["mean"][BASELINE], channel["scale"][BASELINE] = memory.baseline[k, 0], 1.0
+        channel["extra"][RECENT] = channel["extra"][BASELINE] = 0.0
+    if scorer.outside.shape[1]:
+        covariates.gather(memory, scorer, slot)
     for j in range(len(scorer.members)):
         k = scorer.members[j]
-        channel, cell, outside = memory.channels[k], memory.cells[k, slot], scorer.outside[j]
-        value = in_units(channel, cell)
-        recent.predict(channel, cell, memory.filters[k], memory.recent[k], outside, memory.features[k, slot], value)
-        channel["mean"][BASELINE], channel["scale"][BASELINE] = memory.baseline[k, 0], 1.0
-        for x in range(len(outside)):
-            channel["mean"][BASELINE] += memory.baseline[k, x + 1] * outside[x]
-        if explained:
-            channel["extra"] += channel["deviation"][RECENT] / channel["scale"][RECENT] ** 2
-        else:
-            channel["deviation"][BASELINE] = 0.0
+        channel, cell, features = memory.channels[k], memory.cells[k, slot], memory.features[k, slot]
+        recent.predict(channel, cell, memory.filters[k], memory.recent[k], scorer.outside[j], features)
 
 
 @kernel
+def _stuck_probability(rules: Rules, found: Array, e: float, deviation: float) -> float:
+    """A stuck reading is judged by the others, and has no say about them."""
+    decoupled = rules.decoupled + log_clean_density(e)
+    return logistic(log_not_clean(rules, e, found["mean"], found["sd"], decoupled) - log_clean_density(deviation))
+
+
+@inlined_kernel
 def _score_view(memory: Memory, scorer: Scorer, view: View, which: int, slot: int) -> None:
     """Score the row; leave each member's probability, deviation and expected value, and its cell's latent state."""
     members, row = scorer.members, scorer.row
     for j in range(len(members)):
         channel, cell = memory.channels[members[j]], memory.cells[members[j], slot]
-        skipped = cell["frozen"] or (which == RECENT and channel["held"])
-        sd = view.sd[j]
-        residual = (in_units(channel, cell) - channel["mean"][which]) / (channel["scale"][which] * sd)
-        extra = (channel["extra"] if which == RECENT else channel["deviation"][BASELINE]) / (sd * sd)
-        row.cells[j]["residual"] = math.nan if skipped else residual
-        row.cells[j]["extra"] = min(extra, 1e12) if extra > 0.02 else 0.0
+        inverse = 1 / (channel["scale"][which] * view.sd[j])
+        extra, skipped = channel["extra"][which] * inverse**2, cell["frozen"] or (which == RECENT and channel["held"])
+        row.cells[j]["residual"] = math.nan if skipped else (channel["value"] - channel["mean"][which]) * inverse
+        row.cells[j]["extra"] = min(extra, 1e12) if extra > _LEAST_EXTRA else 0.0
     score_row(row, view.gaussian, view.rules)
     for j in range(len(members)):
         channel, cell, found = memory.channels[members[j]], memory.cells[members[j], slot], row.cells[j]
-        scale, value = channel["scale"][which] * view.sd[j], in_units(channel, cell)
-        expected, probability = channel["mean"][which] + scale * found["mean"], found["probability"]
-        deviation = (value - expected) / (scale * found["sd"])
+        scale, value, probability = channel["scale"][which] * view.sd[j], channel["value"], found["probability"]
+        expected, spread = channel["mean"][which] + scale * found["mean"], scale * found["sd"]
+        if which == RECENT:
+            channel["spread"], chance = spread, chance_of_news(channel)
+            if channel["held"]:
+                probability, expected = 0.0, value
+            elif chance < 1:
+                probability /= probability + chance * (1 - probability)
+                expected = channel["reading"] if probability > 0.5 and not channel["streak"] else expected
+        deviation = (value - expected) / spread
         if abs(deviation) > HUGE:
             deviation = math.copysign(HUGE, deviation)
-        if (which == RECENT and channel["held"]) or (cell["frozen"] and math.isnan(value)):
+        if cell["frozen"] and math.isnan(value):
             probability = deviation = 0.0
-            expected = value if channel["held"] else expected
         elif cell["frozen"]:
-            # A stuck reading is judged by the others, and has no say about them.
-            e = (value - channel["mean"][which]) / scale
-            decoupled = view.rules.decoupled + log_clean_density(e)
-            odds = log_not_clean(view.rules, e, found["mean"], found["sd"], decoupled) - log_clean_density(deviation)
-            probability = logistic(odds)
+            probability = _stuck_probability(view.rules, found, (value - channel["mean"][which]) / scale, deviation)
         channel["probability"][which], channel["deviation"][which] = probability, deviation
         channel["expected"][which] = expected
-        if which == RECENT:
-            channel["spread"] = scale * found["sd"]
         unused = math.isnan(found["residual"]) or found["extra"] > 1
         cell["state"][which] = MISSING if unused else OUTLIER if found["out"] else CLEAN
         cell["core"][which] = found["mean"] * view.sd[j] if unused or found["out"] else 0.0
 
 
-@kernel
-def _learn(memory: Memory, scorer: Scorer, slot: int, tune: Floats) -> None:
+@inlined_kernel
+def _learn(memory: Memory, scorer: Scorer, slot: int) -> None:
     for j in range(len(scorer.members)):
         k = scorer.members[j]
-        channel, cell = memory.channels[k], memory.cells[k, slot]
-        value, level = in_units(channel, cell), memory.filters[k, 0, 0]
-        target = (value - level) / channel["scale"][RECENT]
+        channel, cell, filters, outside = (
+            memory.channels[k],
+            memory.cells[k, slot],
+            memory.filters[k],
+            scorer.outside[j],
+        )
+        value, outlier = channel["value"], channel["probability"][RECENT] > 0.5
+        target = (value - filters[0, 0]) / channel["scale"][RECENT]
         cell["target"] = 0.0 if math.isnan(target) else min(max(target, -1e30), 1e30)
         cell["withheld"] = channel["incident"][SHIFT] >= 0
-        outlier = channel["probability"][RECENT] > 0.5
-        if abs(value) < _LARGEST and not cell["frozen"]:
-            if len(memory.seasons):
-                seasons.learn(memory.visits[k], memory.seasons, scorer.outside[j], value)
-            if channel["held"]:
-                channel["surprise"], channel["streak"] = 0.0, 0
-            else:
-                replacement = channel["expected"][RECENT] if outlier else value
-                if not recent.learn(channel, cell, memory.filters[k], scorer.outside[j], value, replacement, tune):
-                    cell["state"][RECENT] = MISSING
+        if cell["frozen"] or not abs(value) < _LARGEST:
+            recent.bridge(channel, filters, outside)
+            continue
+        if len(memory.seasons):
+            seasons.learn(memory.visits[k], memory.seasons, outside, value)
+        learn_beat(channel, not (channel["held"] or cell["repeat"]), outlier)
+        if channel["held"]:
+            channel["surprise"], channel["streak"] = 0.0, 0
+        elif not recent.learn(channel, cell, filters, outside, outlier):
+            cell["state"][RECENT] = MISSING
 
 
 @kernel
-def judge(memory: Memory, scorer: Scorer, policy: Policy, slot: int) -> None:
+def judge(memory: Memory, scorer: Scorer, slot: int) -> None:
     """Leave the row's results in the members' records, in the channels' own units."""
     _predict(memory, scorer, slot)
     for which in range(2):
         _score_view(memory, scorer, scorer.baseline if which else scorer.recent, which, slot)
-    _learn(memory, scorer, slot, policy.tune)
-
-
-@kernel
-def follow_covariates(memory: Memory, chosen: Array, slot: int) -> None:
-    for k in chosen:
-        if memory.channels[k]["started"]:
-            _follow_covariate(memory.channels[k], memory.cells[k, slot])
-
-
-@kernel
-def to_input_units(channel: Array) -> None:
-    """Turn a judged row's expected values and spread into the input's units."""
-    value = channel["centre"] + channel["unit"] * channel["expected"][RECENT]
-    note_expected(channel, value, channel["probability"][RECENT] > 0.5)
-    channel["expected"][RECENT] = backward(channel, value)
-    channel["spread"] *= channel["unit"] * slope(channel, channel["expected"][RECENT])
-    value = channel["centre"] + channel["unit"] * channel["expected"][BASELINE]
-    channel["expected"][BASELINE] = backward(channel, value)
+    _learn(memory, scorer, slot)

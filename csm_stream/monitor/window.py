@@ -4,74 +4,99 @@ from __future__ import annotations
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, kernel
+from csm_stream.model.compiling import Array, Floats, entry, kernel
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells
 from csm_stream.model.linear import add_scaled
 from csm_stream.model.warm import FEWEST, Chain
 from csm_stream.monitor.habits import activity, noise_floor
 from csm_stream.monitor.state import BASELINE, RECENT, Memory
-from csm_stream.monitor.views import in_units
 
 _LOST = 0.3
 """A chain that holds more than this share of a channel's cells to be outliers has lost track of the channel."""
 
 
 @kernel
-def _load(memory: Memory, members: Array, covariates: Array, which: int, first: int, sd: Floats, chain: Chain) -> None:
-    (p, d, n), rows, seasons = chain.design.shape, memory.cells.shape[1], len(memory.seasons)
-    for j in range(p):
-        k, inverse, slot = members[j], 1 / sd[j], first % rows
-        channel, design = memory.channels[k], chain.design[j]
-        residual, core, state = chain.cells.residual[j], chain.cells.core[j], chain.cells.state[j]
-        for i in range(n):
-            cell = memory.cells[k, slot]
-            state[i], core[i] = cell["state"][which], cell["core"][which] * inverse
-            if which == RECENT:
-                residual[i] = cell["target"] * inverse
-                for a in range(d):
-                    design[a, i] = memory.features[k, slot, a] * inverse
-            else:
-                residual[i], design[0, i] = min(max(in_units(channel, cell), -1e100), 1e100) * inverse, inverse
-                for x in range(d - 1):
-                    design[x + 1, i] = inverse * (
-                        memory.seasonal[k, slot, x]
-                        if x < seasons
-                        else memory.cells[covariates[x - seasons], slot]["target"]
-                    )
-                if cell["withheld"] or first + i < channel["renewed"]:
-                    state[i] = MISSING
-            if first + i < channel["first"] or cell["value"] != cell["value"]:
-                state[i] = MISSING
-            slot = slot + 1 if slot + 1 < rows else 0
-        for a in range(d):
-            add_scaled(residual, -chain.coefficients[j, a], design[a])
-        for i in range(n):
-            if state[i] == MISSING:
-                residual[i] = 0.0
-            elif state[i] == CLEAN and abs(residual[i]) < 100:
-                core[i] = residual[i]
-            elif state[i] == CLEAN:
-                state[i] = OUTLIER
-        if which == RECENT:
-            chain.noise[j], chain.least[j] = 0.0, 0.5 * inverse**2
-        else:
-            slow = channel["variances"][len(channel["variances"]) - 1]
-            chain.noise[j] = (noise_floor(channel) * inverse) ** 2
-            chain.least[j] = 0.25 * slow * (activity(channel) * inverse) ** 2
+def _read_recent(cells: Array, features: Array, first: int, inverse: float, residual: Floats, design: Floats) -> None:
+    slot = first % len(cells)
+    for i in range(len(residual)):
+        residual[i] = cells[np.uint64(slot)]["target"] * inverse
+        for a in range(len(design)):
+            design[a, i] = features[np.uint64(slot), a] * inverse
+        slot = slot + 1 if slot + 1 < len(cells) else 0
 
 
 @kernel
-def store(cells: Array, members: Array, which: int, first: int, now: int, state: Array, core: Array) -> None:
-    """Put a chain's latent state back, for the rows that are still in the ring."""
+def _read_baseline(
+    memory: Memory, k: int, covariates: Array, first: int, inverse: float, residual: Floats, design: Floats
+) -> None:
+    cells, seasons = memory.cells[k], len(memory.seasons)
+    centre, factor, slot = memory.channels[k]["centre"], inverse / memory.channels[k]["unit"], first % len(cells)
+    for i in range(len(residual)):
+        residual[i], design[0, i] = (
+            min(max((cells[np.uint64(slot)]["value"] - centre) * factor, -1e100), 1e100),
+            inverse,
+        )
+        for x in range(len(design) - 1):
+            if x < seasons:
+                design[x + 1, i] = inverse * memory.seasonal[k, slot, x]
+            else:
+                design[x + 1, i] = inverse * memory.cells[covariates[x - seasons], slot]["target"]
+        slot = slot + 1 if slot + 1 < len(cells) else 0
+
+
+@entry()
+def _load(
+    memory: Memory, members: Array, covariates: Array, which: int, first: int, sd: Floats, chain: Chain, lost: Array
+) -> None:
+    for j in range(len(members)):
+        k, inverse = members[j], 1 / sd[j]
+        channel, cells, design = memory.channels[k], memory.cells[k], chain.design[j]
+        residual, core, state = chain.cells.residual[j], chain.cells.core[j], chain.cells.state[j]
+        if which == RECENT:
+            _read_recent(cells, memory.features[k], first, inverse, residual, design)
+            chain.least[j] = 0.5 * inverse**2
+        else:
+            _read_baseline(memory, k, covariates, first, inverse, residual, design)
+            chain.noise[j] = 0.5 * (noise_floor(channel) * inverse) ** 2
+            # No channel's level is known much better than its next reading.
+            chain.least[j] = 0.25 * channel["variances"][-1] * (activity(channel) * inverse) ** 2
+        for a in range(len(design)):
+            add_scaled(residual, -chain.coefficients[j, a], design[a])
+        begins = max(channel["first"], channel["renewed"] if which == BASELINE else 0) - first
+        slot, seen, clean = first % len(cells), 0, 0
+        for i in range(len(residual)):
+            cell = cells[np.uint64(slot)]
+            slot = slot + 1 if slot + 1 < len(cells) else 0
+            if cell["state"][which] == MISSING or i < begins or (which == BASELINE and cell["withheld"]):
+                state[i], core[i], residual[i] = MISSING, cell["core"][which] * inverse, 0.0
+            elif cell["state"][which] == CLEAN and abs(residual[i]) < 100:
+                state[i], core[i], seen, clean = CLEAN, residual[i], seen + 1, clean + 1
+            else:
+                state[i], core[i], seen = max(cell["state"][which], OUTLIER), cell["core"][which] * inverse, seen + 1
+        lost[j] = lost[j] or clean < (1 - _LOST) * seen
+
+
+@entry()
+def pack_cores(out: Array, cells: Cells, sd: Floats) -> None:
+    """A chain's cores as the ring keeps them: in the channels' units, and 0 for a clean cell, which compresses."""
+    for j in range(len(sd)):
+        for i in range(out.shape[1]):
+            out[j, i] = 0.0 if cells.state[j, i] == CLEAN else min(max(cells.core[j, i] * sd[j], -1e30), 1e30)
+
+
+@entry()
+def store(cells: Array, members: Array, first: int, now: int, state: Array, core: Array) -> None:
+    """Put both chains' latent state back, for the rows that are still in the ring."""
     rows = cells.shape[1]
     start = max(now - rows - first, 0)
     for j in range(len(members)):
-        slot = (first + start) % rows
-        for i in range(start, state.shape[1]):
-            cell = cells[members[j], slot]
-            if state[j, i] != MISSING:
-                cell["state"][which] = state[j, i]
-            cell["core"][which] = core[j, i]
+        ring, slot = cells[members[j]], (first + start) % rows
+        for i in range(np.uint64(start), np.uint64(state.shape[2])):
+            cell = ring[np.uint64(slot)]
+            for which in range(2):
+                cell["core"][which] = core[which, j, i]
+                if state[which, j, i] != MISSING:
+                    cell["state"][which] = state[which, j, i]
             slot = slot + 1 if slot + 1 < rows else 0
 
 
@@ -85,15 +110,13 @@ def _restart(chain: Chain, sd: Floats, j: int) -> None:
     """Start one channel of the baseline's chain again from its median, and independent of the others."""
     residual, core, state = (part[j] for part in chain.cells)
     seen = state != MISSING
-    usable = residual[seen & (abs(residual) < 1e90 / sd[j])]
+    usable = residual[seen & (abs(residual) < 1e90)]
     if len(usable) < FEWEST:
         return
     middle = float(np.median(usable))
-    distances = abs(usable - middle)
+    distances, floor = abs(usable - middle), np.sqrt(chain.noise[j] + chain.least[j])
     # The upper quantile is for a channel with two ordinary levels.
-    spread = max(
-        spread_of(distances), np.quantile(distances, 0.8) / 1.5, np.sqrt(chain.noise[j] + chain.least[j]), 1e-6
-    )
+    spread = max(spread_of(distances), np.quantile(distances, 0.8) / 1.5, floor, 1e-6)
     chain.coefficients[j, 0] += middle * sd[j]
     residual[:] = np.where(seen, (residual - middle) / spread, 0.0)
     state[seen] = np.where(abs(residual[seen]) > 4, OUTLIER, CLEAN)
@@ -111,14 +134,11 @@ def load(
     """The members' rows from `first` on as a chain, and the standard deviations that are its units."""
     coefficients = (memory.baseline if which else memory.recent)[members]
     (p, d), n = coefficients.shape, int(memory.stream["index"][0]) - first
-    sd = np.sqrt(np.diag(covariance))
+    sd, lost = np.sqrt(covariance.diagonal()), fresh.copy()
     cells = Cells(np.empty((p, n)), np.empty((p, n)), np.empty((p, n), np.int8))
-    chain = Chain(
-        cells, np.empty((p, d, n)), coefficients, covariance / sd / sd[:, None], *np.zeros((2, p)), np.zeros((3, p))
-    )
-    _load(memory, members, np.flatnonzero(memory.channels["covariate"]), which, first, sd, chain)
-    if which == BASELINE:
-        clean, missing = ((cells.state == state).view(np.int8).sum(1, np.int32) for state in (CLEAN, MISSING))
-        for j in np.flatnonzero(fresh | (clean < (1 - _LOST) * (n - missing))):
-            _restart(chain, sd, j)
+    correlation = np.ascontiguousarray(covariance / sd / sd[:, None])
+    chain = Chain(cells, np.empty((p, d, n)), coefficients, correlation, np.zeros(p), np.zeros(p), np.zeros((3, p)))
+    _load(memory, members, memory.channels["covariate"].nonzero()[0], which, first, sd, chain, lost)
+    for j in lost.nonzero()[0] if which == BASELINE else ():
+        _restart(chain, sd, j)
     return chain, sd

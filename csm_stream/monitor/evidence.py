@@ -1,0 +1,100 @@
+"""Whether a row's outliers are rare enough for an alert.
+
+The model has to see an outlier, and the user's rules have to let it through. Its size is then measured against that
+channel's own past peaks, the channels' evidence is added up, and the sum has to be as rare among the stream's past
+events as the budget asks.
+"""
+
+from __future__ import annotations
+
+import math
+
+from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel
+from csm_stream.monitor.peaks import extend, largest
+from csm_stream.monitor.state import BASELINE, KEPT_PEAKS, RECENT, SHIFT, SPIKE, Memory, Policy
+
+PAUSE = (5, 10, 0, 0)
+"""By kind: quiet rows after which a channel has recovered."""
+TOGETHER = (2, 30, 5, 5)
+"""By kind: a channel that enters within so many rows of another is part of the same incident."""
+
+_SURE = 0.9
+_SMOOTHING = 10.0
+_ORDINARY_PEAK = 5.0
+"""In standard deviations: the habit of a channel that has had no peaks."""
+_HABIT_RANK = 3
+_LARGEST_PEAK = 1e6
+_LARGEST_REMEMBERED = 5.0
+"""A peak more than this many times its channel's habit raises the bar for later events no further."""
+_LONGEST_EVENT = 200
+_SHARES = (2 / 3, 1 / 3)
+"""Of the budget, for spikes and for shifts."""
+
+
+@kernel
+def _wanted(channel: Array, reading: float, view: int) -> bool:
+    """Whether the user's rules let this cell alert. While the warm-up is gone through, `reading` is NaN."""
+    if channel["muted"] or channel["direction"] * channel["deviation"][view] < 0:
+        return False
+    return not abs(reading - channel["expected"][view]) < channel["min_change"]
+
+
+@kernel
+def _spike_size(channel: Array, reading: float) -> float:
+    if not (channel["probability"][RECENT] > _SURE and _wanted(channel, reading, RECENT)):
+        return 0.0
+    if channel["incident"][SHIFT] >= 0 and channel["probability"][BASELINE] < 0.5:
+        return 0.0  # it is coming back from the shift
+    return float(min(abs(channel["deviation"][RECENT]), _LARGEST_PEAK))
+
+
+@kernel
+def _shift_size(channel: Array, cell: Array, reading: float) -> float:
+    """Smooth the baseline's verdicts. The size is the geometric mean of the last deviations, which no spike makes."""
+    if math.isnan(channel["value"]) or cell["frozen"]:
+        return 0.0
+    probability, deviation = channel["probability"][BASELINE], min(abs(channel["deviation"][BASELINE]), _LARGEST_PEAK)
+    if not _wanted(channel, reading, BASELINE):
+        probability = deviation = 0.0
+    channel["persistence"] += (probability - channel["persistence"]) / _SMOOTHING
+    channel["displacement"] += ((math.log(deviation) if deviation > 1 else 0.0) - channel["displacement"]) / _SMOOTHING
+    sticking = cell["repeat"] > 2 and channel["repeats"] < 0.1
+    if channel["persistence"] < 0.5 or probability <= 0.5 or channel["renewing"] or sticking:
+        return 0.0
+    return math.exp(channel["displacement"])
+
+
+@kernel
+def _is_rare(history: Array, kind: int, evidence: float, remembered: float, index: int, budget: float) -> bool:
+    if kind == SPIKE:  # a burst over a few rows adds up
+        carried = history["latest"] * 0.5 ** max(index - history["last"], 1)
+        evidence, remembered = evidence + carried, remembered + carried
+    rate = budget / 1000 * _SHARES[kind]
+    horizon = KEPT_PEAKS / 2 / rate
+    extend(history, remembered, index, TOGETHER[kind], _LONGEST_EVENT, horizon)
+    return evidence >= largest(history, max(round(rate * min(index, horizon)), 2), index, horizon)
+
+
+@inlined_kernel
+def weigh(memory: Memory, members: Array, policy: Policy, kind: int, index: int, readings: Floats) -> bool:
+    """Set each member's evidence of a spike or a shift, and add it to the history; return whether the row's is rare."""
+    evidence = remembered = 0.0
+    slot, horizon = index % memory.cells.shape[1], float(policy.horizon)
+    for k in members:
+        channel = memory.channels[k]
+        if kind == SPIKE:
+            channel["evidence"] = _spike_size(channel, readings[k])
+        else:
+            channel["evidence"] = _shift_size(channel, memory.cells[k, slot], readings[k])
+        if channel["evidence"] > 0:
+            peaks, inside = memory.peaks[k + 1, kind], channel["incident"][kind] >= 0
+            extend(
+                peaks, channel["evidence"], index, PAUSE[kind], _LONGEST_EVENT + inside * policy.accept_after, horizon
+            )
+            ratio = channel["evidence"] / max(largest(peaks, _HABIT_RANK, index, horizon), _ORDINARY_PEAK)
+            if not inside or index - channel["entered"][kind] < TOGETHER[kind]:
+                evidence += math.log1p(ratio**2)
+                remembered += math.log1p(min(ratio, _LARGEST_REMEMBERED) ** 2)
+    if evidence == 0 or policy.budget == 0:
+        return False
+    return _is_rare(memory.peaks[0, kind], kind, evidence, remembered, index, policy.budget)
