@@ -54,6 +54,12 @@ def setting(
     )
 
 
+def borrowed(group: type[Settings], name: str) -> Any:
+    """Declare a field that another group defines."""
+    item = next(item for item in fields(group) if item.name == name)
+    return field(default=item.default, metadata=item.metadata)
+
+
 @dataclass(frozen=True)
 class Settings:
     """A group of settings, each converted and checked on creation."""

@@ -14,7 +14,6 @@ import sys
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
 
 from csm_stream.cli.configuration import add_settings, read_file
 from csm_stream.settings import SettingError
@@ -41,8 +40,6 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     known = []
     for name in COMMANDS:
-        if not find_spec(f"csm_stream.cli.{name}"):
-            continue
         module = import_module(f"csm_stream.cli.{name}")
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=module.__doc__, allow_abbrev=False)

@@ -89,12 +89,8 @@ class Replay:
         if counts["repeated_time"] > 0.4 * sum(monitor.rows_seen for monitor in monitors.values()):
             self.notes.say("if those rows come from different sources, see --stream-column, --long and --interval")
         channels = {name for monitor in monitors.values() for name in monitor.channels}
-        patterns = {"covariates": options.covariates, "mute": options.mute}
-        for name in ("transform", "direction", "min_change"):
-            patterns[name] = tuple(pattern for pattern, _ in getattr(options, name))
-        for name, given in patterns.items():
-            if idle := [pattern for pattern in given if not any(matches(channel, [pattern]) for channel in channels)]:
-                self.notes.say(f"--{name.replace('_', '-')} names no channel: {listed(idle)}")
+        for name, idle in options.unmatched(channels).items():
+            self.notes.say(f"--{name.replace('_', '-')} names no channel: {listed(idle)}")
         if failures := sum(monitor.refit_failures for monitor in monitors.values()):
             self.notes.say(f"{counted(failures, 'refit')} failed; each time the model before it stayed in use")
         cold = {name: monitor.rows_seen for name, monitor in monitors.items() if monitor.rows_seen <= options.warmup}

@@ -22,12 +22,14 @@ _SURE = 0.9
 _SMOOTHING = 10.0
 _ORDINARY_PEAK = 5.0
 """In standard deviations: the habit of a channel that has had no peaks."""
+_WANDERING = 16.0
+"""How far from its baseline a channel that only ever wanders may go, in standard deviations."""
 _HABIT_RANK = 3
 _LARGEST_PEAK = 1e6
-_LARGEST_REMEMBERED = 5.0
-"""A peak more than this many times its channel's habit raises the bar for later events no further."""
+_LARGEST_REMEMBERED = 1.5, 5.0
+"""Before and after a channel has a habit: a peak of more times that raises the bar for later events no further."""
 _LONGEST_EVENT = 200
-_SHARES = (2 / 3, 1 / 3)
+_SHARES = 0.75, 0.25
 """Of the budget, for spikes and for shifts."""
 
 
@@ -61,7 +63,8 @@ def _shift_size(channel: Array, cell: Array, reading: float) -> float:
     sticking = cell["repeat"] > 2 and channel["repeats"] < 0.1
     if channel["persistence"] < 0.5 or probability <= 0.5 or channel["renewing"] or sticking:
         return 0.0
-    return math.exp(channel["displacement"])
+    size = math.exp(channel["displacement"])
+    return size if size > _WANDERING * channel["wander"] ** 2 else 0.0
 
 
 @kernel
@@ -91,10 +94,11 @@ def weigh(memory: Memory, members: Array, policy: Policy, kind: int, index: int,
             extend(
                 peaks, channel["evidence"], index, PAUSE[kind], _LONGEST_EVENT + inside * policy.accept_after, horizon
             )
-            ratio = channel["evidence"] / max(largest(peaks, _HABIT_RANK, index, horizon), _ORDINARY_PEAK)
+            habit = largest(peaks, _HABIT_RANK, index, horizon)
+            ratio = channel["evidence"] / max(habit, _ORDINARY_PEAK)
             if not inside or index - channel["entered"][kind] < TOGETHER[kind]:
                 evidence += math.log1p(ratio**2)
-                remembered += math.log1p(min(ratio, _LARGEST_REMEMBERED) ** 2)
+                remembered += math.log1p(min(ratio, _LARGEST_REMEMBERED[1 if habit else 0]) ** 2)
     if evidence == 0 or policy.budget == 0:
         return False
     return _is_rare(memory.peaks[0, kind], kind, evidence, remembered, index, policy.budget)

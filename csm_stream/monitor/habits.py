@@ -45,7 +45,7 @@ def learn_beat(channel: Array, news: bool, outlier: bool) -> None:
 @kernel
 def activity(channel: Array) -> float:
     """1, or less for a channel that changes so seldom that any change is news."""
-    return min(4 * math.sqrt(max(1 - channel["repeats"], 0.0)), 1.0)
+    return 4 * math.sqrt(max(1 - channel["repeats"], 1e-4)) if channel["repeats"] > 15 / 16 else 1.0
 
 
 @kernel

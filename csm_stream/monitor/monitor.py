@@ -204,9 +204,8 @@ class Monitor:
         self._scorer = new_scorer(self._memory, self._parameters, members, self._offset)
 
     def _start_channels(self) -> None:
-        if not self._memory.channels["started"].any():
-            for option, pattern in self.options.unmatched(self.channels):
-                _log.warning("%s: no channel is called %r so far", option, pattern)
+        if not len(self._scorer.members) and (idle := self.options.unmatched(self.channels).get("covariates")):
+            _log.warning("the first fit has no covariate called %s", ", ".join(map(repr, idle)))
         if self._periods and not self._memory.profiles.size:
             laid_out = seasons.lay_out(self._periods, self._memory.phases[: self._index])
             self._grow(len(self.channels), len(self.covariates), int(laid_out["bins"].sum()))

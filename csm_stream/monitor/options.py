@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -121,13 +121,16 @@ class Options(Settings):
         if size > MAX_REGRESSORS:
             raise ValueError(f"channels x window x regressors is {size:.3g}, past the limit of {MAX_REGRESSORS:.0e}")
 
-    def unmatched(self, names: Sequence[str]) -> list[tuple[str, str]]:
-        """The options' channel names and globs that match none of `names`, each with its option."""
-        named = [(option, pattern) for option in ("covariates", "mute") for pattern in getattr(self, option)]
-        named += [
-            (option, pair[0]) for option in ("transform", "direction", "min_change") for pair in getattr(self, option)
-        ]
-        return [(option, pattern) for option, pattern in named if not any(matches(name, [pattern]) for name in names)]
+    def unmatched(self, names: Collection[str]) -> dict[str, list[str]]:
+        """By option, the channel names and globs in it that match none of `names`."""
+        given = {option: list(getattr(self, option)) for option in ("covariates", "mute")}
+        for option in ("transform", "direction", "min_change"):
+            given[option] = [pattern for pattern, _ in getattr(self, option)]
+        idle = {
+            option: [pattern for pattern in patterns if not any(matches(name, [pattern]) for name in names)]
+            for option, patterns in given.items()
+        }
+        return {option: patterns for option, patterns in idle.items() if patterns}
 
     def as_dict(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

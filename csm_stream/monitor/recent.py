@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel
-from csm_stream.monitor.habits import holds, noise_floor
+from csm_stream.monitor.habits import activity, holds, noise_floor
 from csm_stream.monitor.state import MEMORIES, RECENT
 from csm_stream.monitor.transforms import is_change
 
@@ -30,7 +30,7 @@ def _scale(channel: Array, level: float) -> float:
     for m in range(len(MEMORIES)):
         total += channel["variances"][m]
     rounding = 1e-13 * (abs(level) + abs(channel["centre"]) / channel["unit"])
-    return max(math.sqrt(total / len(MEMORIES)), noise_floor(channel), rounding, 1e-30)
+    return max(math.sqrt(total / len(MEMORIES)) * activity(channel), noise_floor(channel), rounding, 1e-30)
 
 
 @inlined_kernel
@@ -123,7 +123,7 @@ def _learn_scale(channel: Array, extra: float) -> bool:
     step, miss = abs(value - channel["reading"]), abs(value - mean)
     if step == 0:
         return False
-    if min(miss, step) < _FAR * scale and max(miss, step) > 0.02 * scale:
+    if min(miss, step) < _FAR * scale and step > 0.02 * scale:
         channel["misfits"], channel["misfit_size"] = 0, 0.0
         return False
     channel["misfits"] += 1

@@ -34,6 +34,7 @@ class Fitted(NamedTuple):
     covariance: Floats
     margin: Floats
     rate: Floats
+    wander: Floats
     state: Array
     core: Array
 
@@ -92,8 +93,9 @@ class Job:
             window.pack_cores(core[which], chain.cells, sd)
             found.append((covariance, added, rate, chain.cells.state))
         covariances, margins, rates, states = map(np.array, zip(*found, strict=True))
-        recent, baseline = (chain.coefficients for chain, _, _ in self._work)
-        return Fitted(self._members, self._renewed, recent, baseline, covariances, margins, rates, states, core)
+        recent, baseline = (chain for chain, _, _ in self._work)
+        coefficients, wander = (recent.coefficients, baseline.coefficients), baseline.checks[2]
+        return Fitted(self._members, self._renewed, *coefficients, covariances, margins, rates, wander, states, core)
 
 
 def install(memory: Memory, parameters: Parameters, fitted: Fitted, began: int) -> None:
@@ -103,7 +105,7 @@ def install(memory: Memory, parameters: Parameters, fitted: Fitted, began: int) 
     current = ~channels["renewing"][members] | (channels["renewed"][members] == fitted.renewed)
     memory.recent[members, : fitted.recent.shape[1]] = fitted.recent
     memory.baseline[members[current], : fitted.baseline.shape[1]] = fitted.baseline[current]
-    channels["renewing"][members[current]] = False
+    channels["renewing"][members[current]], channels["wander"][members] = False, fitted.wander
     parameters.covariance[:, members] = parameters.covariance[:, :, members] = 0.0
     parameters.covariance[:, members[:, None], members] = fitted.covariance
     parameters.margin[:, members], parameters.rate[:] = fitted.margin, fitted.rate

@@ -92,6 +92,7 @@ CHANNEL = _record(
     ("expected", "f8", 2),
     ("spread", "f8"),
     # Alerts.
+    ("wander", "f8"),  # the share of its baseline's deviations that is slow
     ("persistence", "f8"),  # the smoothed shift probability
     ("displacement", "f8"),  # the smoothed log of the shift deviation
     ("offset", "f8"),  # the smoothed distance from the baseline

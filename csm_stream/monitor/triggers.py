@@ -35,7 +35,9 @@ def _leaves(channel: Array, kind: int, index: int, accept_after: int) -> int:
     if kind == SPIKE:
         goes_on = channel["evidence"] > 0
     elif kind == SHIFT:
-        goes_on = channel["persistence"] > 0.2 or channel["displacement"] > 0.7
+        goes_on = channel["persistence"] > 0.2 or (
+            channel["displacement"] > 0.7 and abs(channel["deviation"][BASELINE]) > 2
+        )
         distance = channel["value"] - channel["mean"][BASELINE]
         if abs(distance) < 1e100:
             channel["offset"] += (distance - channel["offset"]) / min(index - channel["entered"][kind], 30)

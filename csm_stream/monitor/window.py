@@ -9,7 +9,7 @@ from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells
 from csm_stream.model.linear import add_scaled
 from csm_stream.model.warm import FEWEST, Chain
 from csm_stream.monitor.habits import activity, noise_floor
-from csm_stream.monitor.state import BASELINE, RECENT, Memory
+from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory
 
 _LOST = 0.3
 """A chain that holds more than this share of a channel's cells to be outliers has lost track of the channel."""
@@ -60,6 +60,8 @@ def _load(
             chain.noise[j] = 0.5 * (noise_floor(channel) * inverse) ** 2
             # No channel's level is known much better than its next reading.
             chain.least[j] = 0.25 * channel["variances"][-1] * (activity(channel) * inverse) ** 2
+            if channel["incident"][SHIFT] >= 0:
+                chain.least[j], chain.noise[j] = min(chain.least[j], 0.5), min(chain.noise[j], 0.5)
         for a in range(len(design)):
             add_scaled(residual, -chain.coefficients[j, a], design[a])
         begins = max(channel["first"], channel["renewed"] if which == BASELINE else 0) - first
