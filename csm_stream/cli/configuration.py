@@ -68,7 +68,7 @@ def read_file(path: str | None, known: Iterable[type[Settings]]) -> dict[str, An
 
 def load(group: type[S], arguments: argparse.Namespace) -> S:
     """One group of settings for a command; `arguments.config` holds what `read_file` gave."""
-    values = {}
+    values: dict[str, Any] = {}
     for name, key, _, definition in describe(group):
         flag = getattr(arguments, name, None)
         if flag is not None and definition.many:

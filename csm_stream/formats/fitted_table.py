@@ -72,14 +72,15 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
         raise ValueError("no channel varies, so there is nothing to fit")
     notes = [f"left out for not varying: {listed([names[k] for k in constant])}"] if len(constant) else []
     known = np.isfinite(values[:, covariates])
-    if gaps := int((~known.all(1)).sum()):
+    whole = np.asarray(known.all(1))
+    if gaps := int((~whole).sum()):
         notes.append(f"{gaps} of the rows lack a covariate, and are not fitted or judged")
-    x = np.where(known, values[:, covariates], np.median(values[known.all(1)][:, covariates], axis=0) if gaps else 0.0)
-    posterior = fit(np.where(known.all(1)[:, None], values[:, fitted], np.nan), x, **sampling)
+    x = np.where(known, values[:, covariates], np.median(values[whole][:, covariates], axis=0) if gaps else 0.0)
+    posterior = fit(np.where(whole[:, None], values[:, fitted], np.nan), x, **sampling)
     logged = np.isin(kinds[fitted], ("log", "log-return"))
     with np.errstate(over="ignore"):
         level = base[:, fitted] + span[:, fitted] * posterior.expected
-        expected = np.where(known.all(1)[:, None], np.where(logged, np.exp(level), level), np.nan)
+        expected = np.where(whole[:, None], np.where(logged, np.exp(level), level), np.nan)
     return FittedTable(
         names=names,
         times=times,

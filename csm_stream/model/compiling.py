@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 F = TypeVar("F", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
 Array = NDArray[Any]
+Record = Any
+"""One element of a structured array, which a kernel reads and writes in place."""
 
 
 @cache
@@ -49,7 +51,7 @@ allocating_kernel = _inner(_nrt=True, fastmath=False)
 
 def entry(allocates: bool = False) -> Callable[[F], F]:
     """A kernel that Python calls. It runs without the GIL, and is cached on disk."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
 
     def decorate(function: F) -> F:
         # numba's cache watches a function's own file and not those of its callees. The cache file takes its name
@@ -64,6 +66,20 @@ def entry(allocates: bool = False) -> Callable[[F], F]:
             function.__qualname__ = name
 
     return decorate
+
+
+def without_dispatch(function: F) -> F:
+    """An entry point whose arguments always have the same types, without numba's check of them on every call."""
+    compiled: list[Callable[..., Any]] = []
+
+    def call(*arguments: Any) -> Any:
+        if compiled:
+            return compiled[0](*arguments)
+        result = function(*arguments)
+        compiled.extend(overload.entry_point for overload in getattr(function, "overloads", {}).values())
+        return result
+
+    return cast(F, call)
 
 
 def on_compile(callback: Callable[[], None]) -> None:

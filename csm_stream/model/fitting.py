@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from csm_stream.model.cell import tabulate
-from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, Draws, Prior, run_collapsed
+from csm_stream.model.collapsed import run_collapsed
+from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, Draws, Prior
 from csm_stream.model.inputs import as_gamma, as_seed
 from csm_stream.model.posterior import Posterior
 from csm_stream.model.reference import run_paper

@@ -18,7 +18,7 @@ def as_floats(values: Any, name: str) -> Floats:
             kinds = {getattr(dtype, "kind", "O") for dtype in np.atleast_1d(values.dtypes)}
             array = values.to_numpy() if kinds & set("Mmc") else values.to_numpy(float, na_value=np.nan)
         elif isinstance(values, np.ma.MaskedArray):
-            array = values.astype(float).filled(np.nan)
+            array = np.ma.filled(values.astype(float), np.nan)
         else:
             array = np.asarray(values)
         if array.dtype.kind in "Mmc":

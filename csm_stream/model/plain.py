@@ -12,7 +12,8 @@ from csm_stream.model.block import Rules
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Floats, entry
 from csm_stream.model.inputs import as_floats, as_gamma, as_rows, as_seed
-from csm_stream.model.scoring import MOST_WORK, Gaussian, Row, new_gaussian, new_row, score_row
+from csm_stream.model.row import Gaussian, Row, new_gaussian, new_row
+from csm_stream.model.scoring import MOST_WORK, score_row
 
 
 @dataclass(frozen=True)

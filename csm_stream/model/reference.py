@@ -1,4 +1,4 @@
-"""The paper's own sampler, as its supplement gives it: the reference for the collapsed one, with which it shares no step.
+"""The paper's own sampler, as its supplement gives it. It shares no step with the collapsed one, which it checks.
 
 Given theta, a normal augmentation of the scaled precision, each cell's (z, sign) is drawn by itself. Given a slice
 variable, a row's outlying 1/t are truncated normal, and are drawn by exact Hamiltonian Monte Carlo (Pakman and
@@ -142,7 +142,7 @@ def _draw_step(
     change = np.einsum("kd,kdn->kn", step[index], design)
     cells.core[:] -= reciprocals * change
     cells.residual[:] = (cells.residual - change).clip(-HUGE, HUGE)
-    return step
+    return np.asarray(step, np.float64)
 
 
 def run_paper(

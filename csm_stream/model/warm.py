@@ -42,6 +42,8 @@ class Chain(NamedTuple):
     design: Floats
     """(p, d, n). Column 0 is the intercept's."""
     coefficients: Floats
+    prior: Floats
+    """(p, 2, d): each coefficient's prior mean and precision."""
     covariance: Floats
     noise: Floats
     """Each channel's variance from rounding, which no other channel explains."""
@@ -78,23 +80,26 @@ def _check(chain: Chain, k: int, means: Floats, sd: float) -> None:
 
 
 @kernel
-def _solve(factor: Floats, solution: Floats, products: Floats, now: Floats, lags: int, kept: int) -> float:
+def _solve(
+    factor: Floats, solution: Floats, products: Floats, now: Floats, prior: Floats, lags: int, kept: int
+) -> float:
     """Factor the regression with the lags past `kept` left out, and half solve it; return the squares it explains."""
-    d = len(now)
+    d, explained = len(now), 0.0
     for a in range(d):
         copy(factor[a], products[a, :d])
-        # Copies among the regressors are held where they are, and all but the intercept are drawn gently towards 0.
-        steady = 1e-10 * products[a, a] + 1e-200
-        factor[a, a] += steady + (0.5 if a else 0.0)
-        solution[a] = products[d, a] + dot(now, products[a]) + steady * now[a]
-    for a in range(d if lags else 0):
-        if a % (lags + 1) > kept:
+        steady = 1e-10 * products[a, a] + 1e-200  # holds copies among the regressors where they are
+        factor[a, a] += steady + prior[1, a]
+        solution[a] = products[d, a] + dot(now, products[a]) + steady * now[a] + prior[1, a] * prior[0, a]
+    for a in range(d):
+        if lags and a % (lags + 1) > kept:
             for b in range(d):
                 factor[a, b] = factor[b, a] = 0.0
             factor[a, a], solution[a] = 1e200, 0.0
+        else:
+            explained -= prior[1, a] * prior[0, a] ** 2
     cholesky(factor)
     solve_lower(factor, solution)
-    return dot(solution, solution)
+    return explained + dot(solution, solution)
 
 
 @allocating_kernel
@@ -121,10 +126,10 @@ def _update_coefficients(chain: Chain, plan: Plan, last: bool, rng: np.random.Ge
         for order in range(plan.lags + 1 if plan.lags else 0):
             # Each coefficient has to pay for itself, at half the price that the Bayesian information criterion asks.
             price = 0.5 * math.log(chain.checks[0, k]) * order * d / (plan.lags + 1)
-            gain = _solve(factor, step, products, now, plan.lags, order) - price
+            gain = _solve(factor, step, products, now, chain.prior[k], plan.lags, order) - price
             if gain > best:
                 kept, best = order, gain
-        _solve(factor, step, products, now, plan.lags, kept)
+        _solve(factor, step, products, now, chain.prior[k], plan.lags, kept)
         for a in range(0 if last else d):
             step[a] += rng.standard_normal()
         solve_upper(factor, step)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from csm_stream.model.compiling import Array, kernel
+from csm_stream.model.compiling import Array, Record, kernel
 from csm_stream.monitor import seasons
 from csm_stream.monitor.state import BASELINE, RECENT, Memory, Scorer
 from csm_stream.monitor.transforms import in_units
@@ -13,7 +13,7 @@ _WILD = 30.0
 
 
 @kernel
-def _follow(channel: Array, cell: Array) -> None:
+def _follow(channel: Record, cell: Record) -> None:
     """Keep a value for the covariate. The last one stands in for a gap or a wild reading, with due doubt."""
     value = in_units(channel, cell)
     step, usual = value - channel["reading"], channel["variances"][0]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Floats, Record, inlined_kernel, kernel
 from csm_stream.monitor.peaks import extend, largest
 from csm_stream.monitor.state import BASELINE, KEPT_PEAKS, RECENT, SHIFT, SPIKE, Memory, Policy
 
@@ -34,7 +34,7 @@ _SHARES = 0.75, 0.25
 
 
 @kernel
-def _wanted(channel: Array, reading: float, view: int) -> bool:
+def _wanted(channel: Record, reading: float, view: int) -> bool:
     """Whether the user's rules let this cell alert. While the warm-up is gone through, `reading` is NaN."""
     if channel["muted"] or channel["direction"] * channel["deviation"][view] < 0:
         return False
@@ -42,7 +42,7 @@ def _wanted(channel: Array, reading: float, view: int) -> bool:
 
 
 @kernel
-def _spike_size(channel: Array, reading: float) -> float:
+def _spike_size(channel: Record, reading: float) -> float:
     if not (channel["probability"][RECENT] > _SURE and _wanted(channel, reading, RECENT)):
         return 0.0
     if channel["incident"][SHIFT] >= 0 and channel["probability"][BASELINE] < 0.5:
@@ -51,7 +51,7 @@ def _spike_size(channel: Array, reading: float) -> float:
 
 
 @kernel
-def _shift_size(channel: Array, cell: Array, reading: float) -> float:
+def _shift_size(channel: Record, cell: Record, reading: float) -> float:
     """Smooth the baseline's verdicts. The size is the geometric mean of the last deviations, which no spike makes."""
     if math.isnan(channel["value"]) or cell["frozen"]:
         return 0.0
@@ -68,7 +68,7 @@ def _shift_size(channel: Array, cell: Array, reading: float) -> float:
 
 
 @kernel
-def _is_rare(history: Array, kind: int, evidence: float, remembered: float, index: int, budget: float) -> bool:
+def _is_rare(history: Record, kind: int, evidence: float, remembered: float, index: int, budget: float) -> bool:
     if kind == SPIKE:  # a burst over a few rows adds up
         carried = history["latest"] * 0.5 ** max(index - history["last"], 1)
         evidence, remembered = evidence + carried, remembered + carried

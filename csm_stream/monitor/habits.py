@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Record, inlined_kernel, kernel
 from csm_stream.monitor.peaks import keep, largest
 from csm_stream.monitor.state import ABSENT, LONGEST_HOLD, STUCK, Policy
 from csm_stream.monitor.transforms import RATE, forward, is_change
@@ -17,14 +17,14 @@ _FEWEST_CHANGES = 10
 
 
 @kernel
-def holds(channel: Array) -> bool:
+def holds(channel: Record) -> bool:
     """Whether the channel repeats itself more than rounding explains, so that a repeat is no new reading."""
     return bool(channel["repeats"] > 0.15 + 2 * channel["small_steps"])
 
 
 @kernel
-def chance_of_news(channel: Array) -> float:
-    """For a channel that is sampled on a beat, and off that beat now, the chance of a new value all the same; else 1."""
+def chance_of_news(channel: Record) -> float:
+    """For a channel sampled on a beat, and off that beat now, the chance of a new value all the same; else 1."""
     age = channel["age"]
     if age >= LONGEST_HOLD or not holds(channel):
         return 1.0
@@ -33,7 +33,7 @@ def chance_of_news(channel: Array) -> float:
 
 
 @kernel
-def learn_beat(channel: Array, news: bool, outlier: bool) -> None:
+def learn_beat(channel: Record, news: bool, outlier: bool) -> None:
     """An outlier off the beat does not move the beat, but counts for a little, so that a new beat is learned."""
     age, doubted = channel["age"], outlier and chance_of_news(channel) < 1
     if age < LONGEST_HOLD:
@@ -43,24 +43,24 @@ def learn_beat(channel: Array, news: bool, outlier: bool) -> None:
 
 
 @kernel
-def activity(channel: Array) -> float:
+def activity(channel: Record) -> float:
     """1, or less for a channel that changes so seldom that any change is news."""
     return 4 * math.sqrt(max(1 - channel["repeats"], 1e-4)) if channel["repeats"] > 15 / 16 else 1.0
 
 
 @kernel
-def noise_floor(channel: Array) -> float:
+def noise_floor(channel: Record) -> float:
     """The least standard deviation, in the channel's units: a step of one resolution is ordinary."""
     return float(0.4 * channel["resolution"] * activity(channel) / channel["unit"])
 
 
 @kernel
-def out_of_habit(channel: Array, kind: int) -> bool:
+def out_of_habit(channel: Record, kind: int) -> bool:
     return bool(channel["run"][kind] >= channel["limit"][kind])
 
 
 @kernel
-def _count_run(channel: Array, peaks: Array, kind: int, goes_on: bool, index: int, policy: Policy) -> None:
+def _count_run(channel: Record, peaks: Array, kind: int, goes_on: bool, index: int, policy: Policy) -> None:
     run = channel["run"][kind]
     if not goes_on:
         # What happened before the channel was scored is habit at once; later a run has to come twice.
@@ -78,7 +78,7 @@ def _count_run(channel: Array, peaks: Array, kind: int, goes_on: bool, index: in
 
 
 @kernel
-def _learn_step(channel: Array, value: float, repeat: bool) -> None:
+def _learn_step(channel: Record, value: float, repeat: bool) -> None:
     step = abs(value - channel["last"])
     weight = 1 / min(max(channel["readings"], 1), _MEMORY)
     if not repeat:
@@ -92,9 +92,16 @@ def _learn_step(channel: Array, value: float, repeat: bool) -> None:
 
 @inlined_kernel
 def take_reading(
-    channel: Array, cell: Array, peaks: Array, reading: float, rows: float, duration: float, index: int, policy: Policy
+    channel: Record,
+    cell: Record,
+    peaks: Array,
+    reading: float,
+    rows: float,
+    duration: float,
+    index: int,
+    policy: Policy,
 ) -> None:
-    """Transform a reading into its cell of the window. `rows` is 1, or the rows that a hole in the times skipped."""
+    """Transform a reading into its cell. `rows` is 1, or the rows that a hole in the times skipped."""
     value, absent = forward(channel, reading, rows, duration), math.isnan(reading)
     cell["value"], cell["gap"], cell["repeat"] = value, 1.0, 0
     cell["frozen"] = cell["withheld"] = False

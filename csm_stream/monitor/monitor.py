@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from csm_stream.model.compiling import Floats
+from csm_stream.model.compiling import Floats, without_dispatch
 from csm_stream.model.inputs import as_rows
 from csm_stream.model.plain import quadrature_offset
 from csm_stream.monitor import refits, seasons, storage
@@ -27,6 +27,7 @@ from csm_stream.settings import SettingError, for_channel, matches
 
 _log = logging.getLogger("csm_stream")
 _NEVER = 2**62
+_run_rows = without_dispatch(run_rows)  # Finding the types of the state would cost more than scoring a row.
 
 
 class Monitor:
@@ -123,7 +124,7 @@ class Monitor:
                 else self._next_refit
             )
             stop = min(count, due - first, done + 10_000)
-            done, events, ready = run_rows(
+            done, events, ready = _run_rows(
                 self._memory, self._scorer, self._policy, values, moments, phases, out, score, self._events, done, stop
             )
             self._index = first + done

@@ -10,7 +10,7 @@ import numpy as np
 from csm_stream.model.block import Rules
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.scoring import new_gaussian, new_row
+from csm_stream.model.row import new_gaussian, new_row
 from csm_stream.model.warm import Chain
 from csm_stream.monitor.state import BASELINE, RECENT, Memory, Scorer, View
 
@@ -19,7 +19,7 @@ DECOUPLING = (0.0, 0.002)
 _RATES = (0.001, 0.005), (0.001, 0.02)
 """By view: the range of the outlier rate in scoring. A stream's heavy tails must not make it quicker to flag."""
 _WORK = 12_000, 3_000
-"""By view: the cap on a row's work. A lasting fault makes every row hard for the baseline, whose verdicts are smoothed."""
+"""By view: the cap on a row's work. The baseline's is low, because a lasting fault makes all its rows hard."""
 _LOOSENESS = 0.002, 0.02
 """By view: the share of its variance by which a channel may always stray, as relations between real channels drift."""
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from csm_stream.model.compiling import Array, kernel
+from csm_stream.model.compiling import Record, kernel
 from csm_stream.monitor.state import KEPT_PEAKS
 
 
 @kernel
-def keep(peaks: Array, size: float, row: int, horizon: float) -> None:
+def keep(peaks: Record, size: float, row: int, horizon: float) -> None:
     """Add a finished event to the list, which is in falling order of size."""
     sizes, rows, count = peaks["size"], peaks["row"], 0
     for i in range(KEPT_PEAKS):
@@ -25,7 +25,7 @@ def keep(peaks: Array, size: float, row: int, horizon: float) -> None:
 
 
 @kernel
-def extend(peaks: Array, size: float, row: int, pause: int, longest: int, horizon: float) -> None:
+def extend(peaks: Record, size: float, row: int, pause: int, longest: int, horizon: float) -> None:
     """Let a row's size count towards the event under way. An event ends after a pause, or when it grows too long."""
     if peaks["open"] > 0 and (row - peaks["last"] > pause or row - peaks["began"] > longest):
         keep(peaks, peaks["open"], peaks["last"], horizon)
@@ -36,7 +36,7 @@ def extend(peaks: Array, size: float, row: int, pause: int, longest: int, horizo
 
 
 @kernel
-def largest(peaks: Array, rank: int, row: int, horizon: float) -> float:
+def largest(peaks: Record, rank: int, row: int, horizon: float) -> float:
     """The size of the finished event of this rank within the horizon, or 0 if there have not been so many."""
     for i in range(KEPT_PEAKS):
         if peaks["size"][i] > 0 and row - peaks["row"][i] <= horizon:

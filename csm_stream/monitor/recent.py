@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Floats, Record, inlined_kernel, kernel
 from csm_stream.monitor.habits import activity, holds, noise_floor
 from csm_stream.monitor.state import MEMORIES, RECENT
 from csm_stream.monitor.transforms import is_change
@@ -25,7 +25,7 @@ _LONGEST_LEARNED_REPEAT = 8
 
 
 @kernel
-def _scale(channel: Array, level: float) -> float:
+def _scale(channel: Record, level: float) -> float:
     total = 0.0
     for m in range(len(MEMORIES)):
         total += channel["variances"][m]
@@ -52,7 +52,7 @@ def _jump(filters: Floats, mean: float, value: float) -> None:
 
 
 @kernel
-def _gap_variance(channel: Array, gap: float, lags: Floats, scale: float) -> float:
+def _gap_variance(channel: Record, gap: float, lags: Floats, scale: float) -> float:
     """What a gap of `gap` usual steps adds to the variance of the next reading."""
     if is_change(channel):
         return (1 - 1 / gap) * scale**2
@@ -66,7 +66,7 @@ def _gap_variance(channel: Array, gap: float, lags: Floats, scale: float) -> flo
 
 
 @kernel
-def _reconsider(channel: Array, filters: Floats, first_lag: float, mean: float, scale: float) -> bool:
+def _reconsider(channel: Record, filters: Floats, first_lag: float, mean: float, scale: float) -> bool:
     """Let a reading say that the last outlier was real, or that the channel is back from a jump; return whether."""
     value, surprise = channel["value"], channel["surprise"]
     miss = abs(value - mean)
@@ -82,7 +82,7 @@ def _reconsider(channel: Array, filters: Floats, first_lag: float, mean: float, 
 
 @inlined_kernel
 def predict(
-    channel: Array, cell: Array, filters: Floats, coefficients: Floats, outside: Floats, features: Array
+    channel: Record, cell: Record, filters: Floats, coefficients: Floats, outside: Floats, features: Array
 ) -> None:
     """Set the channel's mean, scale and extra variance for this row, and whether its reading is only a held one."""
     scale, lags = _scale(channel, filters[0, 0]), filters.shape[1] - 1
@@ -108,13 +108,13 @@ def _push(filters: Floats, value: float, outside: Floats) -> None:
 
 
 @inlined_kernel
-def _learn_square(channel: Array, square: float) -> None:
+def _learn_square(channel: Record, square: float) -> None:
     for m in range(len(MEMORIES)):
         channel["variances"][m] += (square - channel["variances"][m]) / MEMORIES[m]
 
 
 @kernel
-def _learn_scale(channel: Array, extra: float) -> bool:
+def _learn_scale(channel: Record, extra: float) -> bool:
     """Update the running variances. After a run of readings that the scale does not fit at all, start it afresh."""
     value, scale, mean = channel["value"], channel["scale"][RECENT], channel["mean"][RECENT]
     # Clipping around what the other channels imply keeps an outlier from parting the scales of two copies.
@@ -137,7 +137,7 @@ def _learn_scale(channel: Array, extra: float) -> bool:
 
 
 @inlined_kernel
-def learn(channel: Array, cell: Array, filters: Floats, outside: Floats, outlier: bool) -> bool:
+def learn(channel: Record, cell: Record, filters: Floats, outside: Floats, outlier: bool) -> bool:
     """Take in a new reading, or for an outlier what it should have read; return whether it can teach a refit."""
     value, extra = channel["value"], channel["extra"][RECENT] / channel["scale"][RECENT] ** 2
     kept = channel["expected"][RECENT] if outlier else value
@@ -163,7 +163,7 @@ def learn(channel: Array, cell: Array, filters: Floats, outside: Floats, outlier
 
 
 @kernel
-def bridge(channel: Array, filters: Floats, outside: Floats) -> None:
+def bridge(channel: Record, filters: Floats, outside: Floats) -> None:
     """Carry a channel over a missing reading, if the others say well enough what it was; else it just waits."""
     unknown, variance = channel["spread"] ** 2, channel["scale"][RECENT] ** 2
     doubt = unknown + (channel["doubt"] if channel["bridged"] else 0.0)

@@ -7,15 +7,16 @@ sees it as it stood before that row's period, so residuals in the window are as 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, kernel
+from csm_stream.model.compiling import Array, Floats, Record, kernel
 from csm_stream.monitor.options import Options
-from csm_stream.monitor.state import NO_TIME, SEASON
+from csm_stream.monitor.state import NO_TIME, SEASON, Memory
 from csm_stream.settings import duration
 
 _CYCLES = 16
@@ -63,12 +64,26 @@ def lay_out(lengths: list[tuple[int, bool]], seen: Floats) -> Array:
         # At most a bin for five minutes of a week, or for a minute of a day.
         bins = min(max(round(rows), 2), 1440 if timed and length % _WEEK else 2016)
         nested = j > 0 and lengths[j - 1][1] == timed and length % lengths[j - 1][0] == 0
-        seasons[j] = bins, seasons["bins"].sum(), 0.4 / rows, rows, nested
+        seasons[j] = bins, seasons["bins"].sum(), 0.4 / rows, 2 * rows > len(seen), nested
     return seasons
 
 
+def trusted_profiles(memory: Memory, members: Array) -> Iterator[Array]:
+    """For each season, the members whose profile is taken at its word: it is long, and stands well out of the noise.
+
+    A fit cannot be left to find this out. The window may hold only a flat stretch of a long period, and an edge that
+    has not been learned is an outlier, which teaches nothing.
+    """
+    for j, season in enumerate(memory.seasons):
+        profile, visits = memory.profiles[members, season["start"] :][:, : season["bins"]], memory.visits[members, j]
+        weights = (profile["count"] > 0) / np.maximum((profile["count"] > 0).sum(1, keepdims=True), 1)
+        distances = abs(profile["mean"] - (weights * profile["mean"]).sum(1, keepdims=True))
+        noise = np.where(visits["errors"] >= 8, visits["error"], np.sqrt(memory.channels["variances"][members, -1]))
+        yield ((weights * distances).sum(1) > 2 * noise) & season["long"]
+
+
 @kernel
-def _close_visit(visit: Array, profile: Array, season: Array) -> None:
+def _close_visit(visit: Record, profile: Array, season: Record) -> None:
     """Fold a finished visit into its bin. A far visit counts only if the last one there agrees with it."""
     value, entry = visit["total"] / visit["count"], profile[visit["bin"]]
     error, weight = value - entry["mean"], 1 / min(entry["count"] + 1, _CYCLES)

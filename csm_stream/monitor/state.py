@@ -8,7 +8,7 @@ import numpy as np
 
 from csm_stream.model.block import Rules
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.scoring import Gaussian, Row
+from csm_stream.model.row import Gaussian, Row
 
 RECENT, BASELINE = 0, 1
 SPIKE, SHIFT, STUCK, ABSENT = 0, 1, 2, 3
@@ -115,7 +115,13 @@ CELL = _record(
     ("withheld", "?"),  # under a shift alert
 )
 
-SEASON = _record(("bins", "i8"), ("start", "i8"), ("offset", "f8"), ("rows", "f8"), ("nested", "?"))
+SEASON = _record(
+    ("bins", "i8"),
+    ("start", "i8"),
+    ("offset", "f8"),  # keeps regular rows off the bins' edges
+    ("long", "?"),  # the warm-up held less than two periods
+    ("nested", "?"),  # a multiple of the season before
+)
 BIN = _record(("mean", "f4"), ("last", "f4"), ("count", "u1"))
 VISIT = _record(
     ("bin", "i8"),

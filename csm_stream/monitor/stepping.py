@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, Floats, entry, kernel
+from csm_stream.model.compiling import Array, Floats, Record, entry, kernel
 from csm_stream.monitor.covariates import follow_covariates
 from csm_stream.monitor.habits import take_reading
 from csm_stream.monitor.state import BASELINE, NO_TIME, RECENT, Memory, Policy, Scorer
@@ -15,19 +15,21 @@ from csm_stream.monitor.views import judge
 FEWEST_READINGS = 10
 _SMOOTHING = 4.0, 8.0
 """By view: the row score's memory, in rows."""
+_LARGEST_SQUARE = 1e100, 900.0
+"""By view. The baseline's is small, or one channel long out of place would outweigh a new fault on several."""
 _HOLE = 10.0
 """A step in time this many times the usual one counts as missing rows."""
 
 
 @kernel
-def is_ready(channel: Array, index: int, warmup: int) -> bool:
+def is_ready(channel: Record, index: int, warmup: int) -> bool:
     """Whether a channel's warm-up is over. One that came in the first half of the stream's starts with the rest."""
     begins = 0 if channel["first"] <= warmup // 2 else channel["first"]
     return bool(not channel["started"] and channel["readings"] >= FEWEST_READINGS and index - begins >= warmup)
 
 
 @kernel
-def _tick(stream: Array, time: int) -> tuple[float, float]:
+def _tick(stream: Record, time: int) -> tuple[float, float]:
     """How many rows this one stands for, and its duration in units of the stream's first step."""
     before = stream["time"]
     if time == NO_TIME:
@@ -44,7 +46,7 @@ def _tick(stream: Array, time: int) -> tuple[float, float]:
 
 
 @kernel
-def _row_score(stream: Array, channels: Array, members: Array) -> float:
+def _row_score(stream: Record, channels: Array, members: Array) -> float:
     """Both views' probabilities and deviations, summed and smoothed. A deviation counts by its logarithm."""
     for which in range(2):
         product, evidence = 1.0, 0.0
@@ -52,11 +54,11 @@ def _row_score(stream: Array, channels: Array, members: Array) -> float:
             deviation = channels[k]["deviation"][which]
             if not math.isnan(deviation):
                 evidence += channels[k]["probability"][which]
-                product *= 1 + min(deviation * deviation, 1e12) / 16
+                product *= 1 + min(deviation * deviation, _LARGEST_SQUARE[which]) / 16
                 if product > 1e200:
                     product, evidence = 1.0, evidence + math.log(product)
         stream["evidence"][which] += (evidence + math.log(product) - stream["evidence"][which]) / _SMOOTHING[which]
-    return float(stream["evidence"][RECENT] + stream["evidence"][BASELINE])
+    return float(0.5 * stream["evidence"][RECENT] + stream["evidence"][BASELINE])
 
 
 @entry()

@@ -1,4 +1,4 @@
-"""Named tuples of record arrays as the plain arrays of a snapshot, one for each field, whatever their layout in memory."""
+"""Record arrays as a snapshot's plain arrays, one for each field, whatever their layout in memory."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import Array, kernel
+from csm_stream.model.compiling import Record, kernel
 from csm_stream.monitor.options import TRANSFORMS
 from csm_stream.monitor.state import RECENT
 
@@ -12,23 +12,23 @@ NONE, LOG_RETURN, DIFFERENCE, LOG, RATE = (TRANSFORMS.index(name) for name in TR
 
 
 @kernel
-def in_units(channel: Array, cell: Array) -> float:
+def in_units(channel: Record, cell: Record) -> float:
     """A cell's transformed value in its channel's own units, which the views work in."""
     return float((cell["value"] - channel["centre"]) / channel["unit"])
 
 
 @kernel
-def is_change(channel: Array) -> bool:
+def is_change(channel: Record) -> bool:
     return bool(channel["transform"] != NONE and channel["transform"] != LOG)
 
 
 @kernel
-def _is_logged(channel: Array) -> bool:
+def _is_logged(channel: Record) -> bool:
     return bool(channel["transform"] == LOG or channel["transform"] == LOG_RETURN)
 
 
 @kernel
-def forward(channel: Array, reading: float, rows: float, duration: float) -> float:
+def forward(channel: Record, reading: float, rows: float, duration: float) -> float:
     """The value to model: infinite for a reading that cannot be right, and NaN where there is nothing to compare."""
     level = reading
     if _is_logged(channel) and not math.isnan(reading):
@@ -54,13 +54,13 @@ def forward(channel: Array, reading: float, rows: float, duration: float) -> flo
 
 
 @kernel
-def _backward(channel: Array, value: float) -> float:
+def _backward(channel: Record, value: float) -> float:
     level = channel["base"] + value * channel["span"] if is_change(channel) else value
     return math.exp(level) if _is_logged(channel) else float(level)
 
 
 @kernel
-def to_input_units(channel: Array) -> None:
+def to_input_units(channel: Record) -> None:
     """Turn a judged row's expected values and spread into the input's units."""
     channel["usual"] = channel["centre"] + channel["unit"] * channel["expected"][RECENT]
     if channel["probability"][RECENT] > 0.5 and is_change(channel) and channel["elapsed"] == 0:

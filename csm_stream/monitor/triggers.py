@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from csm_stream.model.compiling import Array, Floats, kernel
+from csm_stream.model.compiling import Array, Floats, Record, kernel
 from csm_stream.monitor.evidence import PAUSE, TOGETHER, weigh
 from csm_stream.monitor.habits import out_of_habit
 from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, SPIKE, Memory, Policy
@@ -12,7 +12,7 @@ MOST_EVENTS_A_CELL = 8
 
 
 @kernel
-def _record(event: Array, channel: Array, k: int, kind: int, change: int, index: int, reading: float) -> None:
+def _record(event: Record, channel: Record, k: int, kind: int, change: int, index: int, reading: float) -> None:
     event["index"], event["kind"], event["incident"] = index, kind, channel["incident"][kind]
     event["channel"], event["change"], event["observed"] = k, change, reading
     event["expected"] = channel["expected"][BASELINE if kind == SHIFT else RECENT]
@@ -20,7 +20,7 @@ def _record(event: Array, channel: Array, k: int, kind: int, change: int, index:
 
 
 @kernel
-def _accept(channel: Array, cells: Array, baseline: Floats, index: int) -> None:
+def _accept(channel: Record, cells: Array, baseline: Floats, index: int) -> None:
     """Make a shift the channel's normal: move its baseline now, and let the next refit see the shifted rows only."""
     baseline[0] += channel["offset"]
     channel["renewed"], channel["renewing"] = channel["entered"][SHIFT], True
@@ -30,7 +30,7 @@ def _accept(channel: Array, cells: Array, baseline: Floats, index: int) -> None:
 
 
 @kernel
-def _leaves(channel: Array, kind: int, index: int, accept_after: int) -> int:
+def _leaves(channel: Record, kind: int, index: int, accept_after: int) -> int:
     """How a channel leaves its incident in this row; ENTERED if it stays."""
     if kind == SPIKE:
         goes_on = channel["evidence"] > 0
@@ -51,7 +51,7 @@ def _leaves(channel: Array, kind: int, index: int, accept_after: int) -> int:
 
 
 @kernel
-def _enters(channel: Array, kind: int, allowed: bool) -> bool:
+def _enters(channel: Record, kind: int, allowed: bool) -> bool:
     if kind <= SHIFT:
         return bool(allowed and channel["evidence"] > 0)
     return out_of_habit(channel, kind) and channel["run"][kind] < channel["limit"][kind] + 1 and not channel["muted"]

@@ -6,7 +6,7 @@ import math
 
 from csm_stream.model.block import Rules, log_not_clean
 from csm_stream.model.cell import HUGE, log_clean_density
-from csm_stream.model.compiling import Array, inlined_kernel, kernel
+from csm_stream.model.compiling import Record, inlined_kernel, kernel
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER
 from csm_stream.model.normal import logistic
 from csm_stream.model.scoring import score_row
@@ -37,7 +37,7 @@ def _predict(memory: Memory, scorer: Scorer, slot: int) -> None:
 
 
 @kernel
-def _stuck_probability(rules: Rules, found: Array, e: float, deviation: float) -> float:
+def _stuck_probability(rules: Rules, found: Record, e: float, deviation: float) -> float:
     """A stuck reading is judged by the others, and has no say about them."""
     decoupled = rules.decoupled + log_clean_density(e)
     return logistic(log_not_clean(rules, e, found["mean"], found["sd"], decoupled) - log_clean_density(deviation))

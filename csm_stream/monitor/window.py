@@ -9,8 +9,10 @@ from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells
 from csm_stream.model.linear import add_scaled
 from csm_stream.model.warm import FEWEST, Chain
 from csm_stream.monitor.habits import activity, noise_floor
+from csm_stream.monitor.seasons import trusted_profiles
 from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory
 
+_HELD = 1e6
 _LOST = 0.3
 """A chain that holds more than this share of a channel's cells to be outliers has lost track of the channel."""
 
@@ -130,6 +132,19 @@ def _restart(chain: Chain, sd: Floats, j: int) -> None:
     sd[j] *= spread
 
 
+def _prior(memory: Memory, members: Array, which: int) -> Floats:
+    """All coefficients but the intercept are drawn gently towards 0; a trusted season is held at its whole effect."""
+    width = 1 if which == BASELINE else memory.filters.shape[2]
+    prior = np.zeros((len(members), 2, memory.baseline.shape[1], width))
+    prior[:, 1], prior[:, 1, 0, 0] = 0.5, 0.0
+    for j, trusted in enumerate(trusted_profiles(memory, members)):
+        prior[trusted, 0, j + 1, 0], prior[trusted, 1, j + 1] = 1.0, _HELD
+        prior[trusted, 0, j + 1, 1:] = -memory.recent[members[trusted], 1:width]
+        if memory.seasons[j]["nested"]:
+            prior[trusted, 0, j], prior[trusted, 1, j] = 0.0, _HELD
+    return prior.reshape(len(members), 2, -1)
+
+
 def load(
     memory: Memory, members: Array, which: int, first: int, covariance: Floats, fresh: Array
 ) -> tuple[Chain, Floats]:
@@ -139,8 +154,9 @@ def load(
     sd, lost = np.sqrt(covariance.diagonal()), fresh.copy()
     cells = Cells(np.empty((p, n)), np.empty((p, n)), np.empty((p, n), np.int8))
     correlation = np.ascontiguousarray(covariance / sd / sd[:, None])
-    chain = Chain(cells, np.empty((p, d, n)), coefficients, correlation, np.zeros(p), np.zeros(p), np.zeros((3, p)))
+    prior, floors = _prior(memory, members, which), np.zeros((2, p))
+    chain = Chain(cells, np.empty((p, d, n)), coefficients, prior, correlation, floors[0], floors[1], np.zeros((3, p)))
     _load(memory, members, memory.channels["covariate"].nonzero()[0], which, first, sd, chain, lost)
-    for j in lost.nonzero()[0] if which == BASELINE else ():
+    for j in lost.nonzero()[0].tolist() if which == BASELINE else ():
         _restart(chain, sd, j)
     return chain, sd
