@@ -1,0 +1,73 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from csm_stream.cli.main import main
+from tests.streams import chain, normal_rows
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(normal_rows(rng, 400, chain(3, 0.8)) + 20, columns=["flow", "=level", "heat"])
+    frame["load"], frame["setpoint"] = rng.normal(size=400), 7
+    frame["heat"] += 3 * frame["load"]
+    frame.index = pd.date_range("2026-01-01", periods=400, freq="min", name="time")
+    dirty = frame.copy()
+    dirty.iloc[50, 1], dirty.iloc[60, 0], dirty.iloc[70, 3] = 35, np.nan, np.nan
+    dirty.to_csv("in.csv")
+    return frame
+
+
+def test_json_in_a_pipe_with_the_cleaned_table_and_a_report(table, capfd, tmp_path):
+    assert main(["fit", "in.csv", "--covariates", "load", "--cleaned", "clean.csv", "--report", "fit.html"]) == 0
+    out, notices = capfd.readouterr()
+    result = json.loads(out)
+    assert result["outliers_by_channel"] == {"flow": 0, "=level": 1, "heat": 0}
+    assert (result["outliers"][0]["index"], result["outliers"][0]["time"]) == (50, "2026-01-01T00:50:00.000000Z")
+    assert sorted(edge["channels"] for edge in result["edges"][:2]) == [["=level", "heat"], ["flow", "=level"]]
+    slope = next(c for c in result["coefficients"] if (c["channel"], c["term"]) == ("heat", "load"))
+    assert slope["low"] < slope["mean"] == pytest.approx(3, abs=0.15)
+    assert "not varying: setpoint" in notices
+    assert "1 of the rows lack a covariate" in notices
+    cleaned = pd.read_csv("clean.csv", index_col=0)
+    assert list(cleaned) == ["flow", "'=level", "heat", "load", "setpoint"]
+    errors = abs(cleaned.to_numpy() - table.to_numpy())
+    assert np.argwhere(errors > 1e-9).tolist() == [[50, 1], [60, 0]]
+    assert np.nanmax(errors) < 2
+    assert (tmp_path / "fit.html").read_text().lower().startswith("<!doctype html")
+
+
+def test_text_names_the_outlying_cell_and_a_short_chain_warns(table, capfd):
+    assert main(["fit", "in.csv", "--format", "text", "--draws", "20"]) == 0
+    out, notices = capfd.readouterr()
+    assert out.splitlines()[-1].split()[:4] == ["50", "2026-01-01T00:50:00.000000Z", "=level", "35"]
+    assert "has not mixed well" in notices
+
+
+def test_a_transform_gives_expected_values_in_the_files_units(tmp_path, capfd):
+    prices = 100 * np.exp(np.cumsum(normal_rows(np.random.default_rng(1), 300, chain(2, 0.9)) / 100, axis=0))
+    prices[200:, 0] *= 1.3
+    pd.DataFrame(prices, columns=["a", "b"]).to_csv(tmp_path / "prices.csv", index=False)
+    assert main(["fit", str(tmp_path / "prices.csv"), "--transform", "log-return"]) == 0
+    first = json.loads(capfd.readouterr().out)["outliers"][0]
+    assert (first["index"], first["channel"]) == (200, "a")
+    assert first["expected"] == pytest.approx(prices[200, 0] / 1.3, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ("in.csv --cleaned in.csv", 2, "would overwrite the input"),
+        ("in.csv --covariates lod", 2, "--covariates names no channel: lod"),
+        ("in.csv --variant t", 2, "variant: expected one of"),
+        ("in.csv --columns setpoint", 1, "nothing to fit"),
+        ("absent.csv", 1, "absent.csv"),
+    ],
+)
+def test_refusals_name_their_cause(table, capfd, arguments, status, cause):
+    assert main(["fit", *arguments.split()]) == status
+    assert cause in capfd.readouterr().err

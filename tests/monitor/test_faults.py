@@ -1,0 +1,181 @@
+import numpy as np
+import pytest
+
+from tests.streams import monitor_for, openings, replay, sensors
+
+
+def flagged(probability):
+    return [tuple(cell) for cell in np.argwhere(probability > 0.9).tolist()]
+
+
+def story(scores, kind):
+    return [(alert.state, alert.channels, alert.reason) for alert in scores.alerts if alert.kind == kind]
+
+
+def test_two_spikes_with_a_good_row_between_are_two_cells_and_one_incident():
+    clean = sensors(20)
+    rows = clean.copy()
+    rows[[900, 902], 3] += 9
+    scores = replay(rows)
+    assert flagged(scores.probability[895:910]) == [(5, 3), (7, 3)]
+    assert abs(scores.expected[900, 3] - clean[900, 3]) < 3 * scores.spread[900, 3] < 2.2
+    assert scores.deviation[900, 3] == pytest.approx((rows[900, 3] - scores.expected[900, 3]) / scores.spread[900, 3])
+    opening, closing = (alert for alert in scores.alerts if alert.opened_at == 900)
+    assert (opening.index, opening.kind, opening.channels) == (900, "spike", ("s3",))
+    assert (opening.observed, opening.expected) == ((rows[900, 3],), (scores.expected[900, 3],))
+    assert (closing.id, closing.state, closing.reason) == (opening.id, "closed", "recovered")
+
+
+def test_cells_of_one_row_form_one_alert_with_the_worst_first():
+    rows = sensors(21)
+    rows[900, [1, 4]] += 9, -25
+    assert [alert.channels for alert in openings(replay(rows), first=900, last=910)] == [("s4", "s1")]
+
+
+def test_an_ordinary_value_is_blamed_when_its_neighbours_disagree():
+    rows = sensors(22, rho=0.96)
+    rows[900] = 1.4, 1.4, -1.4, 1.4, 1.4
+    assert flagged(replay(rows).probability[900:901]) == [(0, 2)]
+
+
+def test_the_baseline_blames_a_cell_that_stays_at_its_mean_while_the_rest_moves():
+    rows = sensors(23, rho=0.96)
+    rows[900] = -2.6, 0.02, -2.6, -2.6, -2.6
+    assert flagged(replay(rows).shift_probability[900:901]) == [(0, 1)]
+
+
+@pytest.mark.parametrize("reading", [1e10, -1e305, np.inf])
+def test_a_wild_reading_is_forgotten(reading):
+    rows = sensors(24)
+    rows[800, 1], rows[830, 1] = reading, rows[830, 1] + 6
+    scores = replay(rows)
+    assert flagged(scores.probability[800:1200]) == [(0, 1), (30, 1)]
+    assert np.isfinite(scores.score[300:]).all()
+
+
+@pytest.mark.parametrize("garbage", [-999.0, np.inf, 1e30 * np.random.default_rng(0).random(50)])
+def test_a_channel_is_watched_as_closely_as_before_soon_after_a_run_of_garbage(garbage):
+    rows = sensors(25)
+    rows[800:850, 1], rows[900, 1] = garbage, rows[900, 1] + 8
+    assert flagged(replay(rows).probability[870:1200]) == [(30, 1)]
+
+
+def test_a_spike_on_a_random_walk_has_no_echo_and_a_jump_is_flagged_once():
+    rows = np.cumsum(sensors(26), axis=0)
+    rows[800, 1] += 9
+    rows[900:, 2] += 9
+    assert flagged(replay(rows).probability[790:950]) == [(10, 1), (110, 2)]
+
+
+def test_an_outlier_or_a_gap_in_one_of_two_copies_does_not_set_them_against_each_other():
+    rows = sensors(27)
+    rows[:, 4] = 3 * rows[:, 3]
+    rows[800, 3], rows[1000:1003, 4] = rows[800, 3] + 20, np.nan
+    assert flagged(replay(rows).probability[790:1200]) == [(10, 3)]
+
+
+def test_a_held_channel_that_changes_off_its_beat_is_flagged_for_a_small_step():
+    rows = sensors(28)
+    rows[:, 4] = np.repeat(rows[::5, 4], 5)
+    rows[1502, 4] += 3.5 * np.sign(rows[1502, 4])
+    scores = replay(rows)
+    assert flagged(scores.probability[1490:1520]) == [(12, 4)]
+    assert scores.expected[1502, 4] == pytest.approx(rows[1501, 4])
+
+
+def test_every_blip_of_a_constant_is_news():
+    rows = sensors(29)
+    rows[:, 2] = 5
+    rows[[1000, 2000], 2] = 5.1
+    assert (replay(rows).probability[[1000, 2000], 2] > 0.9).all()
+
+
+def test_a_gap_widens_the_next_reading_no_further_than_the_channel_could_have_gone():
+    rows = sensors(30)
+    rows[1000:1300, 1] = np.nan
+    assert replay(rows).spread[1300, 1] < 1.5
+
+
+def test_a_shift_that_ends_is_one_alert_that_recovers():
+    rows = sensors(31)
+    rows[1000:1600, 2] += 6
+    monitor = monitor_for(rows)
+    during = monitor.update(rows[:1500])
+    assert [(alert.kind, alert.channels) for alert in monitor.open_alerts] == [("shift", ("s2",))]
+    assert len(openings(during, "shift", 1000, 1015)) == 1
+    assert (during.shift_probability[1000:] > 0.5).mean(0) == pytest.approx([0, 0, 1, 0, 0], abs=0.02)
+    after = monitor.update(rows[1500:])
+    assert story(after, "shift") == [("closed", ("s2",), "recovered")]
+    assert not openings(after, first=1590, last=1700)
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "lasts"), [(7, {}, 1000), (1e7, {}, 1000), (5, {"accept_after": 2500}, 2500)]
+)
+def test_a_shift_that_lasts_becomes_the_new_normal(size, options, lasts):
+    rows = sensors(32, 5000)
+    rows[1000:, 2] += size
+    rows[4900, 2] += 7
+    scores = replay(rows, **options)
+    opening, closing = (alert for alert in scores.alerts if alert.kind == "shift")
+    assert (closing.index - opening.index, closing.reason) == (lasts, "new_normal")
+    assert (scores.shift_probability[1010 : closing.index, 2] > 0.5).mean() > 0.95
+    assert (scores.shift_probability[closing.index + 1 : 4900] > 0.5).mean() < 0.002
+    assert min(scores.probability[4900, 2], scores.shift_probability[4900, 2]) > 0.95
+
+
+def test_a_channel_that_turns_noisy_stays_in_its_alert():
+    rows = sensors(33)
+    rows[1000:, 2] *= 6
+    assert story(replay(rows), "shift") == [("open", ("s2",), None), ("closed", ("s2",), "new_normal")]
+
+
+def test_a_slow_drift_against_the_neighbours_opens_a_shift():
+    rows = sensors(34, rho=0.9)
+    rows[1200:, 0] -= np.arange(1300) / 200
+    assert [alert.channels for alert in openings(replay(rows), "shift", 1200, 2000)] == [("s0",)]
+
+
+@pytest.mark.parametrize(("kind", "value"), [("stuck", 0.3), ("missing", np.nan)])
+def test_a_dead_sensor_alerts_teaches_nothing_and_recovers(kind, value):
+    rows = sensors(35, 3500)
+    rows[800:2800, 1] = value
+    scores = replay(rows, accept_after=5000)
+    assert story(scores, kind) == [("open", ("s1",), None), ("closed", ("s1",), "recovered")]
+    assert openings(scores, kind, 800, 830)
+    assert np.corrcoef(scores.expected[900:1200, 1], sensors(35, 3500)[900:1200, 1])[0, 1] > 0.75
+    assert max(np.mean(p[2800:] > 0.5) for p in (scores.probability, scores.shift_probability)) < 0.002
+
+
+def test_channels_that_are_gone_for_good_form_one_alert_that_ends():
+    rows = sensors(36)
+    rows[800:, 3:] = np.nan
+    assert story(replay(rows), "missing") == [("open", ("s3", "s4"), None), ("closed", ("s3", "s4"), "new_normal")]
+
+
+def test_a_pause_that_keeps_coming_becomes_a_habit():
+    rows = sensors(37, 3000)
+    rows[(np.arange(3000) % 400 > 350), 1] = np.nan
+    assert len(openings(replay(rows), "missing")) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "alerting"),
+    [
+        ({}, ["s0", "s1", "s2"]),
+        ({"mute": "s[01]"}, ["s2"]),
+        ({"direction": "rise"}, ["s0", "s2"]),
+        ({"direction": {"s0": "drop", "s1": "drop"}}, ["s1", "s2"]),
+        ({"min_change": {"*": 15, "s1": 1}}, ["s1", "s2"]),
+        ({"alert_budget": 0}, []),
+    ],
+)
+def test_the_users_rules_choose_what_alerts(options, alerting):
+    rows = sensors(38)
+    rows[800:900, 0] += 9
+    rows[1200:1300, 1] -= 10
+    rows[1600:1700, 2] += 30
+    scores = replay(rows, **options)
+    for kind in ("spike", "shift"):
+        assert [alert.channels[0] for alert in openings(scores, kind) if alert.index % 400 < 20] == alerting
+    assert scores.probability[800, 0] > 0.99

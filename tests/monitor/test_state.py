@@ -1,0 +1,192 @@
+"""The output is a function of the rows, the options and the seed, whatever happens in between."""
+
+import hashlib
+import logging
+import pickle
+import struct
+import threading
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from csm_stream import Monitor, SnapshotError
+from csm_stream.monitor import refits, stepping
+from tests.monitor import stored
+from tests.streams import assert_same, monitor_for, openings, replay, sensors
+
+OPTIONS = [
+    {},
+    {"refit_every": 1, "window": 60, "warmup": 40},
+    {"refit_every": 0, "lags": 0, "accept_after": 50},
+    {"seasons": ["1h", 7], "covariates": "s4", "transform": "s0=difference", "warmup": 450, "window": 300, "lags": 5},
+]
+
+
+def rough(seed, n=1500):
+    rng, rows = np.random.default_rng(seed), sensors(seed, n)
+    rows[600:800, 1] += 8
+    rows[900:1000, 2], rows[:520, 3] = 1.5, np.nan
+    wild = rng.choice([np.nan, np.inf, -1e300, 0, 9, 1e6], rows.shape)
+    return np.where((rng.random(rows.shape) < 0.02) & ~np.isnan(rows), wild, rows), 60.0 * np.arange(n)
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_batches_and_snapshots_change_no_bit(options):
+    rows, times = rough(50)
+    before, whole = rows.copy(), replay(rows, times, **options)
+    cuts = np.sort(np.random.default_rng(0).integers(0, len(rows), 60))
+    for restoring in (False, True):
+        monitor, parts = monitor_for(rows, **options), []
+        for part, moments in zip(np.split(rows, cuts), np.split(times, cuts), strict=True):
+            parts.append(monitor.update(part, moments))
+            monitor = Monitor.restore(monitor.snapshot()) if restoring else monitor
+        assert_same(whole, parts)
+    np.testing.assert_array_equal(rows, before)
+    assert np.isfinite(whole.score[monitor.options.warmup :]).all()
+    assert np.isnan(whole.probability[: monitor.options.warmup]).all()
+    events = [(alert.id, alert.state) for alert in whole.alerts]
+    assert len(set(events)) == len(events) > 4
+
+
+def test_any_form_of_rows_and_times_gives_the_same_without_compiling_again():
+    rows, times = (
+        sensors(51, 700).astype(np.float32),
+        pd.date_range("2026-05-01", periods=700, freq="h", tz="Asia/Tokyo"),
+    )
+    options = {"seasons": "1d", "timezone": "Asia/Tokyo"}
+    whole, frozen = replay(rows, times, **options), rows.astype(float)
+    frozen.flags.writeable = False
+    shuffled = pd.DataFrame(rows, columns=whole.channels).iloc[:, ::-1].assign(note="text")
+    naive = [time.replace(tzinfo=None) for time in times.to_pydatetime()]
+    for form, moments in [
+        (np.asfortranarray(rows), times.to_numpy("M8[ns]")),
+        (frozen, [time.timestamp() for time in times]),
+        (rows.tolist(), [time.isoformat() for time in times]),
+        (shuffled, naive),
+    ]:
+        assert_same(whole, [monitor_for(rows, **options).update(form, moments)])
+    monitor = monitor_for(rows, **options)
+    assert_same(whole, [monitor.update(row, time) for row, time in zip(rows, times, strict=True)])
+    assert len(stepping.run_rows.signatures) == 1
+
+
+def test_a_row_is_scored_before_it_is_learned_and_later_rows_cannot_reach_back():
+    rows = sensors(52, 1200)
+    other = rows.copy()
+    other[800, 0] += 2
+    other[801:] *= 5
+    first, second = replay(rows), replay(other)
+    np.testing.assert_array_equal(first.probability[:800], second.probability[:800])
+    assert second.expected[800, 0] == pytest.approx(first.expected[800, 0], abs=1e-9)
+
+
+def test_units_and_offsets_do_not_matter():
+    rows = sensors(53) + 7 * (np.random.default_rng(0).random((2500, 5)) < 0.004)
+    moved = replay(rows * [1e-9, -1, 1e12, 1, 1] + [0, 0, 0, 1e8, -3])
+    assert np.nanmean(abs(moved.probability - replay(rows).probability)) < 5e-4
+
+
+def test_a_new_channel_joins_after_its_own_warm_up_and_leaves_the_others_as_they_were():
+    rows = sensors(54)
+    monitor = monitor_for(rows[:, :4])
+    monitor.update(rows[:1000, :4])
+    monitor.add_channels(["late"])
+    rows[2400, 4] += 8
+    scores = monitor.update(rows[1000:])
+    assert np.isnan(scores.probability[:, 4]).tolist() == [True] * 300 + [False] * 1200
+    np.testing.assert_array_equal(scores.probability[:300, :4], replay(rows[:, :4]).probability[1000:1300])
+    assert scores.probability[1400, 4] > 0.99
+    assert scores.spread[1400, 4] < 0.75
+
+
+def test_state_stops_growing():
+    monitor = monitor_for(sensors(0), window=300)
+    sizes = []
+    for seed in range(4):
+        monitor.update(sensors(seed, 15_000) + 8 * (np.random.default_rng(seed).random((15_000, 5)) < 0.01))
+        sizes.append(len(monitor.snapshot()))
+    assert max(sizes) < 1.05 * sizes[0]
+
+
+def test_a_failed_refit_keeps_the_last_model_and_is_logged_and_counted(monkeypatch, caplog):
+    rows, reports = sensors(55, 900), []
+    monitor = monitor_for(rows)
+    monitor.on_refit = lambda seconds, error: reports.append((threading.current_thread(), error))
+    parts = [monitor.update(rows[:300])]
+    monkeypatch.setattr(refits, "advance", lambda chain, *_: chain.coefficients.fill(np.nan) or 0.01)
+    with caplog.at_level(logging.WARNING, "csm_stream"):
+        parts.append(monitor.update(rows[300:380]))
+        monitor = Monitor.restore(monitor.snapshot())
+        parts.append(monitor.update(rows[380:]))
+    monkeypatch.undo()
+    assert_same(replay(rows, refit_every=0), parts)
+    assert monitor.refit_failures == caplog.text.count("the last model stays") == 4
+    ((thread, error),) = reports
+    assert thread is not threading.current_thread()
+    assert "not finite" in str(error)
+
+
+def test_a_damaged_or_newer_snapshot_is_refused_by_name():
+    monitor = monitor_for(sensors(0))
+    monitor.update(sensors(56, 400))
+    data = monitor.snapshot()
+    for at in np.random.default_rng(0).integers(12, len(data), 20):
+        for damaged in (data[:at], data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]):
+            with pytest.raises(SnapshotError, match="damaged"):
+                Monitor.restore(damaged)
+    with pytest.raises(SnapshotError, match="newer release: it has format 2"):
+        Monitor.restore(data[:8] + struct.pack("<I", 2) + data[12:])
+    with pytest.raises(SnapshotError, match="not a csm-stream snapshot"):
+        Monitor.restore(pickle.dumps(monitor))
+
+
+def test_only_alert_options_may_change_on_restore():
+    rows = sensors(57, 900)
+    rows[800, 2] += 12
+    monitor = monitor_for(rows)
+    monitor.update(rows[:700])
+    assert openings(Monitor.restore(monitor.snapshot()).update(rows[700:]))
+    assert not openings(Monitor.restore(monitor.snapshot(), mute="s2").update(rows[700:]))
+    with pytest.raises(ValueError, match="window shapes the stored state"):
+        Monitor.restore(monitor.snapshot(), window=500)
+
+
+def test_a_snapshot_of_format_1_opens_whole():
+    data = Path(__file__).with_name("format-1.snapshot").read_bytes()
+    assert hashlib.sha256(data).hexdigest().startswith("00c6f60786d3577e")
+    monitor = Monitor.restore(data)
+    assert (monitor.rows_seen, monitor.options) == (stored.CUT, stored.monitor().options)
+    assert [(alert.kind, alert.channels) for alert in monitor.open_alerts] == [("shift", ("flow",))]
+    scores = monitor.update(stored.rows()[stored.CUT :])
+    assert [(alert.kind, alert.state, alert.channels) for alert in scores.alerts[:2]] == [
+        ("shift", "closed", ("flow",)),
+        ("spike", "open", ("pressure",)),
+    ]
+    unbroken = stored.monitor().update(stored.rows())
+    assert np.nanmean(abs(scores.expected - unbroken.expected[stored.CUT :])) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "cause"),
+    [
+        (lambda: Monitor([]), ValueError, "at least one channel"),
+        (lambda: Monitor("flow"), ValueError, "list of names"),
+        (lambda: Monitor(["a", "a"]), ValueError, "'a' is repeated"),
+        (lambda: Monitor(map(str, range(1001))), ValueError, "limit of 1000"),
+        (lambda: Monitor(map(str, range(900)), window=100_000), ValueError, "past the limit"),
+        (lambda: Monitor(["a"], windw=5), TypeError, "unknown option 'windw'"),
+        (lambda: Monitor(["a"], warmup=2), ValueError, "warmup"),
+        (lambda: Monitor(["a"], transform="sqrt"), ValueError, "transform"),
+        (lambda: Monitor(["a"], timezone="Mars/Base"), ValueError, "time zone"),
+        (lambda: Monitor(["a"], seasons="often"), ValueError, "seasons"),
+        (lambda: Monitor(["a", "b"]).update([1, 2, 3]), ValueError, "shape"),
+        (lambda: Monitor(["a"], seasons="1d").update([1]), ValueError, "need a time on every row"),
+        (lambda: Monitor(["a"]).update([[1], [2]], [0]), ValueError, "one for each row"),
+        (lambda: Monitor(["a"]).update([1], 1.7e12), ValueError, "too large for seconds"),
+    ],
+)
+def test_bad_arguments_name_their_cause(make, error, cause):
+    with pytest.raises(error, match=cause):
+        make()

@@ -1,0 +1,50 @@
+"""Made-up rows for the tests of the model and the monitor."""
+
+import numpy as np
+
+from csm_stream import Monitor
+
+FIELDS = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation", "score")
+
+
+def equal(p, rho):
+    return np.full((p, p), rho) + (1 - rho) * np.eye(p)
+
+
+def chain(p, rho):
+    return rho ** abs(np.arange(p)[:, None] - np.arange(p))
+
+
+def normal_rows(rng, n, covariance):
+    return rng.multivariate_normal(np.zeros(len(covariance)), covariance, n, method="cholesky")
+
+
+def log_pareto(rng, shape, gamma=1.0):
+    """Draws of an outlier's t, capped where a double would overflow."""
+    return rng.choice([-1, 1], shape) * np.exp(np.minimum(rng.random(shape) ** (-1 / gamma) - 1, 600))
+
+
+def sensors(seed, n=2500, p=5, rho=0.75):
+    return normal_rows(np.random.default_rng(seed), n, equal(p, rho))
+
+
+def monitor_for(rows, **options):
+    return Monitor([f"s{k}" for k in range(np.shape(rows)[1])], **{"window": 1000} | options)
+
+
+def replay(rows, times=None, **options):
+    monitor = monitor_for(rows, **options)
+    scores = monitor.update(rows, times)
+    assert monitor.refit_failures == 0
+    return scores
+
+
+def openings(scores, kind=None, first=0, last=np.inf):
+    found = [a for a in scores.alerts if a.state == "open" and first <= a.index <= last]
+    return [alert for alert in found if kind in (None, alert.kind)]
+
+
+def assert_same(whole, parts):
+    for field in FIELDS:
+        np.testing.assert_array_equal(getattr(whole, field), np.concatenate([getattr(part, field) for part in parts]))
+    assert whole.alerts == [alert for part in parts for alert in part.alerts]
