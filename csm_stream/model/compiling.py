@@ -14,6 +14,8 @@ from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from csm_stream.model.deferred import PIPELINE
+
 F = TypeVar("F", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
 Array = NDArray[Any]
@@ -31,7 +33,7 @@ def _sources_digest(folder: Path) -> str:
 
 
 def _inner(**options: Any) -> Callable[[F], F]:
-    return cast(Callable[[F], F], register_jitable(error_model="numpy", no_cfunc_wrapper=True, **options))
+    return cast(Callable[[F], F], register_jitable(error_model="numpy", no_cfunc_wrapper=True, pipeline_class=PIPELINE, **options))
 
 
 kernel = _inner(_nrt=False, fastmath=False)
