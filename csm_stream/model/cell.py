@@ -26,7 +26,8 @@ TINY = 1e-9
 _NEAR, _NEAR_STEPS = 8, 16
 _RATIO, _RATIO_STEPS = 5, 32
 _CENTRE, _CENTRE_STEPS = 8, 8
-_MOST_TRIES = 200
+_SHARES, _MILD = 2048, 4.0
+_QUICK_TRIES, _MOST_TRIES = 16, 200
 
 
 class Tail(NamedTuple):
@@ -36,6 +37,8 @@ class Tail(NamedTuple):
     """The `d` at which `(1 + d)^-(1 + gamma)` is the mean weight, over all `a` and `b` on warped axes."""
     near: Array
     """The whole log density less its Gaussian fall-off, on plain axes, for the small `a` and `b` of most cells."""
+    shares: Array
+    """Evenly spaced quantiles of `|w| / a` under the weight alone."""
     gamma: float
     one_sided: bool
 
@@ -82,7 +85,8 @@ def log_mean_weight(tail: Tail, a: float, b: float) -> float:
 @kernel
 def _far_log_density(tail: Tail, a: float, b: float) -> float:
     a = max(a, TINY)
-    _, log_mass = truncated(lowest(tail, a) - b, a - b, 0.5)
+    low, high = lowest(tail, a) - b, a - b
+    log_mass = 0.0 if low < -5 and high > 5 else truncated(low, high, 0.5)[1]
     return log_constant(tail, a) + log_mass + log_mean_weight(tail, a, b)
 
 
@@ -108,23 +112,40 @@ def log_clean_density(distance: float) -> float:
     return -0.5 * min(distance * distance, 1e300) - LOG_ROOT_TWO_PI
 
 
-@kernel
+@inlined_kernel
 def draw_outlier(tail: Tail, e: float, m: float, rng: np.random.Generator) -> float:
     """Draw an outlier's `w`, in conditional standard deviations; `t = e / w` follows, with its sign."""
     sign = 1.0 if e >= 0 else -1.0
     a, b = max(abs(e), TINY), sign * m
+    # Most outliers are mild. For them the weight proposes and the normal accepts, which needs no logarithm.
+    least = _fall_off(tail, a, b)
+    for _ in range(_QUICK_TRIES if a < _MILD + abs(b) else 0):
+        x = _SHARES * (rng.random() if tail.one_sided else 2 * rng.random() - 1)
+        knot = np.uint32(abs(x))
+        share = tail.shares[knot] + (abs(x) - knot) * (tail.shares[np.uint32(knot + 1)] - tail.shares[knot])
+        w = math.copysign(a * share, x)
+        if rng.standard_exponential() > 0.5 * (w - b) ** 2 - least:
+            return sign * w
+    return sign * _draw_far(tail, a, b, rng)
+
+
+@kernel
+def _draw_far(tail: Tail, a: float, b: float, rng: np.random.Generator) -> float:
+    """The truncated normal proposes, and the weight accepts."""
     low = lowest(tail, a)
     # The weight is bounded at the largest |w| that the truncated normal reaches. A bound at `a` would take
     # half a million tries for a cell at 1e300.
     mode = min(max(b, low), a)
     reach = abs(mode) + 25 / (math.sqrt((b - mode) ** 2 + 25) + abs(b - mode))
-    bound = log_weight(tail, a, min(reach, a))
+    bound, inside = 1 + math.log(a / min(max(reach, TINY), a)), low < b < a and a > _MILD
     w = mode
     for _ in range(_MOST_TRIES):
-        w = b + truncated(low - b, a - b, rng.random())[0]
-        if rng.random() < math.exp(log_weight(tail, a, w) - bound):
-            break
-    return sign * min(max(w, low), a)
+        w = b + (rng.standard_normal() if inside else truncated(low - b, a - b, rng.random())[0])
+        if not inside or low <= w <= a:
+            ratio = bound / (1 + max(math.log(a / max(abs(w), TINY)), 0.0))
+            if rng.random() < ratio * (ratio if tail.gamma == 1 else ratio**tail.gamma):
+                break
+    return min(max(w, low), a)
 
 
 def _depths(a: Array, b: Array, gamma: float, one_sided: bool) -> Array:
@@ -143,6 +164,12 @@ def _depths(a: Array, b: Array, gamma: float, one_sided: bool) -> Array:
     return np.asarray(mean ** (-1 / (1 + gamma)) - 1)
 
 
+def _shares(gamma: float) -> Array:
+    edges = np.linspace(0, 1, 16 * _SHARES + 1) ** 2
+    mass = np.append(0, np.cumsum(np.diff(edges) * (1 - np.log((edges[1:] + edges[:-1]) / 2)) ** -(1 + gamma)))
+    return np.asarray(np.interp(np.arange(_SHARES + 2) / _SHARES, mass / mass[-1], edges))
+
+
 @entry()
 def _fill_near(tail: Tail) -> None:
     for i in range(tail.near.shape[0]):
@@ -158,6 +185,6 @@ def tabulate(gamma: float = 1.0, one_sided: bool = False) -> Tail:
     a = np.exp(x * abs(x))[:, None] * np.cosh(y)
     depth = _depths(a[..., None], np.sinh(y)[None, :, None], gamma, one_sided)
     near = np.empty((_NEAR * _NEAR_STEPS + 2, _NEAR * _NEAR_STEPS * (1 + one_sided) + 2))
-    tail = Tail(depth, near, float(gamma), bool(one_sided))
+    tail = Tail(depth, near, _shares(gamma), float(gamma), bool(one_sided))
     _fill_near(tail)
     return tail

@@ -28,14 +28,17 @@ from csm_stream.model.normal import logistic
 
 @kernel
 def _swap_blame(cells: Cells, k: int, precision: Floats, tail: Tail, rng: np.random.Generator) -> None:
-    """Pick a partner for channel `k`; in each row where just one of the two is an outlier, draw again which one."""
-    total, j = 0.0, k
+    """Pick a partner for channel `k`; in each row where just one of the two is an outlier, draw again which one.
+
+    Single-cell updates cross between weakly tied channels well enough, so a weaker tie gets the move less often.
+    """
+    total, j, chosen = 0.0, k, 0.0
     for other in range(len(precision)):
         tie = precision[k, other] ** 2 / (precision[k, k] * precision[other, other])
         if other != k and tie > 0.1:
             total += tie
-            j = other if rng.random() * total < tie else j
-    for i in range(cells.state.shape[1] if j != k else 0):
+            j, chosen = (other, tie) if rng.random() * total < tie else (j, chosen)
+    for i in range(cells.state.shape[1] if rng.random() < chosen**3 else 0):
         if cells.state[k, i] + cells.state[j, i] != OUTLIER:
             continue
         bad, good = (k, j) if cells.state[k, i] == OUTLIER else (j, k)

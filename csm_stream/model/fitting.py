@@ -8,16 +8,28 @@ import numpy as np
 
 from csm_stream.model.cell import tabulate
 from csm_stream.model.collapsed import run_collapsed
+from csm_stream.model.compiling import Floats
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, Draws, Prior
 from csm_stream.model.inputs import as_gamma, as_seed
 from csm_stream.model.posterior import Posterior
 from csm_stream.model.reference import run_paper
-from csm_stream.model.regression import FAR, Regression, checked_readings, standardise
+from csm_stream.model.regression import FAR, Regression, checked_readings, robust_precision, standardise
 from csm_stream.settings import choice, integer
 
 _MOST_NUMBERS = 2 * 10**8
 _CELLS_A_CALL = 2 * 10**6
 """A kernel cannot be interrupted, so a run is cut into calls of about this many cell updates."""
+
+
+def _scatter(precision: Floats) -> Floats:
+    """Centre the precision's prior on the channels' conditional variances, less where that would blur a relation.
+
+    A vaguer prior has nearly all its mass on singular covariances, which the data cannot rule out once most rows hold
+    an outlier.
+    """
+    sd = precision.diagonal() ** -0.5
+    tightest = np.linalg.eigvalsh(precision * sd * sd[:, None])[-1]
+    return np.asarray((len(sd) + 1) * np.minimum(sd, 1.0) ** 2 * min(2.5 / tightest, 1.0))
 
 
 def _prior(name: str, data: Regression) -> Prior:
@@ -28,7 +40,7 @@ def _prior(name: str, data: Regression) -> Prior:
     target = data.residual.clip(-FAR, FAR) + np.einsum("kd,kdn->kn", data.coefficients[data.index], data.design)
     reach = (data.design**2).mean(2) / (1 + np.nanmean(target**2, axis=1))[:, None]
     precision = np.bincount(data.index.ravel(), reach.ravel(), count) / np.bincount(data.index.ravel(), minlength=count)
-    return Prior(p + 1.0, np.full(p, 0.01), 0.05, 1.0, np.where(precision > 0, 1e-4 * precision, 1.0))
+    return Prior(p + 1.0, _scatter(robust_precision(data.residual)), 0.05, 1.0, np.where(precision > 0, 1e-4 * precision, 1.0))
 
 
 def _start(residual: Any, gaussian: bool) -> Cells:
@@ -66,7 +78,7 @@ def fit(
     y: (n, p) readings. NaN is a missing cell, and an infinite cell is an outlier.
     x: an (n, p, q) design whose q coefficients all channels share, or (n, d) covariates with coefficients by channel.
     intercept: give each channel an intercept of its own.
-    prior: "scaled", which is weak and free of units, or "paper".
+    prior: "scaled", which takes its scale from the data, or "paper".
     sampler: "collapsed", or "paper" for the slower one that the paper describes.
     variant: "csm"; "pcs", whose outliers keep the sign of their clean value; or "gaussian", which has none.
     gamma: the shape of the outliers' log-Pareto tail.

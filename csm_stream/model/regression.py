@@ -15,6 +15,7 @@ MAX_CHANNELS = 1000
 MAX_DESIGN = 4000
 """The most channels times design columns."""
 FAR = 3.5
+_FILLS = 20
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,25 @@ def _spread(residual: Floats) -> Floats:
         sizes = sizes[np.isfinite(sizes)]
         spreads.append(1.4826 * (np.median(sizes) or (np.median(sizes[sizes > 0]) if sizes.any() else 1.0)))
     return np.array(spreads)
+
+
+def robust_precision(residual: Floats) -> Floats:
+    """A rough precision that outliers do not sway, from a few rounds of stochastic EM.
+
+    Missing and far cells are drawn from their conditionals, as is the worst cell of a row that does not fit.
+    """
+    (p, n), rng = residual.shape, np.random.default_rng(0)
+    kept = abs(residual) < FAR
+    filled = np.where(kept, residual, 0.0)
+    for _ in range(_FILLS):
+        precision = np.linalg.inv(filled @ filled.T / max(n - p, n / 2) + (1e-8 + 0.3 * (p / n) ** 4) * np.eye(p))
+        sd = precision.diagonal() ** -0.5
+        miss = abs(precision @ filled * sd[:, None])
+        kept &= (miss < FAR * _spread(miss)[:, None]) | (miss < miss.max(0))
+        for k in np.flatnonzero(~kept.all(1)):
+            gaps = ~kept[k]
+            filled[k, gaps] += sd[k] * (rng.standard_normal(gaps.sum()) - sd[k] * precision[k] @ filled[:, gaps])
+    return precision
 
 
 def _least_squares(target: Floats, design: Floats, index: Array, weight: Floats) -> Floats:

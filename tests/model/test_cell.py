@@ -36,7 +36,7 @@ def test_the_table_agrees_with_quadrature(gamma, one_sided):
     assert np.abs(errors).mean() < 0.001
 
 
-@pytest.mark.parametrize(("e", "m"), [(0.7, 0.2), (-4.0, 1.5), (2.0, 6.0), (1e200, -1.0)])
+@pytest.mark.parametrize(("e", "m"), [(0.7, 0.2), (-4.0, 1.5), (2.0, 6.0), (5.0, 0.3), (12.0, -2.0), (1e200, -1.0)])
 @pytest.mark.parametrize("one_sided", [False, True])
 def test_an_outliers_core_follows_its_conditional(e, m, one_sided):
     rng, tail, sign = np.random.default_rng(2), cell.tabulate(1.0, one_sided), np.sign(e)
@@ -64,6 +64,8 @@ def test_a_draw_ends_whatever_it_is_given(value):
             self.calls += 1
             return 0.999
 
+        standard_normal = standard_exponential = random
+
     for e, m in ((value, 1.0), (1.0, value), (value, value)):
         rng = Counted()
         with np.errstate(all="ignore"):
@@ -71,7 +73,7 @@ def test_a_draw_ends_whatever_it_is_given(value):
                 cell.draw_outlier(cell.tabulate(), np.float64(e), np.float64(m), rng)
             except ValueError:  # Python's math refuses what the compiled code turns into NaN.
                 continue
-        assert rng.calls <= 400
+        assert rng.calls <= 450
 
 
 @pytest.mark.parametrize("size", [1, 4, 7])

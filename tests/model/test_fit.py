@@ -32,6 +32,15 @@ def test_it_finds_the_outliers_the_graph_and_the_clean_values():
     assert posterior.model().score([50, 58, 50, 50]).probability.round().tolist() == [[0, 1, 0, 0]]
 
 
+@pytest.mark.parametrize(("outliers", "missing"), [(0.1, 0.0), (0.02, 0.2)])
+def test_the_precision_does_not_run_away_when_few_rows_are_whole(outliers, missing):
+    rng, covariance = np.random.default_rng(7), chain(12, 0.5)
+    rows = normal_rows(rng, 200, covariance) + 10 * (rng.random((200, 12)) < outliers)
+    rows[rng.random(rows.shape) < missing] = np.nan
+    ratios = np.linalg.eigvals(fit(rows).precision.mean(0) @ covariance).real
+    assert 0.4 < ratios.min() < ratios.max() < 4
+
+
 def test_the_two_samplers_agree_with_covariates_and_gaps():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(150, 2))
