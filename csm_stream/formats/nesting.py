@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from csm_stream.formats.frames import frame_rows
 from csm_stream.formats.influx import series_name
 from csm_stream.formats.readings import MAX_DEPTH, MAX_FIELDS, MAX_NAME_LENGTH, MessageError, checked_name, quoted
 from csm_stream.formats.roles import time_rank
@@ -45,6 +46,8 @@ def _from_object(message: dict[str, Any], path: str | None, long: bool) -> Itera
     if message.keys() == {"metrics"} and _is_rows(message["metrics"]) and _is_telegraf(message["metrics"][0]):
         for metric in message["metrics"]:
             yield from _from_envelope(metric, path and path.removeprefix("metrics."), long)
+    elif path is None and (rows := frame_rows(message)):
+        yield from (Flat(_flatten(row), "", None) for row in rows)
     else:
         yield from _from_envelope(message, path, long)
 

@@ -33,7 +33,10 @@ def _sources_digest(folder: Path) -> str:
 
 
 def _inner(**options: Any) -> Callable[[F], F]:
-    return cast(Callable[[F], F], register_jitable(error_model="numpy", no_cfunc_wrapper=True, pipeline_class=PIPELINE, **options))
+    return cast(
+        Callable[[F], F],
+        register_jitable(error_model="numpy", no_cfunc_wrapper=True, pipeline_class=PIPELINE, **options),
+    )
 
 
 kernel = _inner(_nrt=False, fastmath=False)

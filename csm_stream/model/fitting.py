@@ -40,7 +40,9 @@ def _prior(name: str, data: Regression) -> Prior:
     target = data.residual.clip(-FAR, FAR) + np.einsum("kd,kdn->kn", data.coefficients[data.index], data.design)
     reach = (data.design**2).mean(2) / (1 + np.nanmean(target**2, axis=1))[:, None]
     precision = np.bincount(data.index.ravel(), reach.ravel(), count) / np.bincount(data.index.ravel(), minlength=count)
-    return Prior(p + 1.0, _scatter(robust_precision(data.residual)), 0.05, 1.0, np.where(precision > 0, 1e-4 * precision, 1.0))
+    return Prior(
+        p + 1.0, _scatter(robust_precision(data.residual)), 0.05, 1.0, np.where(precision > 0, 1e-4 * precision, 1.0)
+    )
 
 
 def _start(residual: Any, gaussian: bool) -> Cells:

@@ -10,6 +10,7 @@ import zipfile
 from datetime import datetime
 
 import openpyxl
+import pandas as pd
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -145,3 +146,18 @@ def test_ambiguous_dates_in_messages_stop_the_file(tmp_path):
 def test_a_matrix_is_of_one_stream(tmp_path):
     with pytest.raises(InputError, match="several streams"):
         read(tmp_path, "site,a\nn,1.5\ns,2.5\n", stream_column="site")
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "table"])
+@pytest.mark.parametrize("time", ["index", "column", None])
+def test_every_form_of_json_that_pandas_writes(tmp_path, orient, time):
+    frame = pd.DataFrame(VALUES, columns=["a", "b"], index=pd.DatetimeIndex(TIMES))
+    frame = frame if time == "index" else frame.rename_axis("time").reset_index(drop=not time)
+    found = read(tmp_path, frame.to_json(orient=orient, date_format="iso"))
+    assert (found.names, found.times) == (["a", "b"], TIMES if time else [None] * len(TIMES))
+    assert_array_equal(found.values, VALUES)
+
+
+def test_a_few_numbered_parts_are_one_row(tmp_path):
+    found = read(tmp_path, '{"cells": {"0": 3.7, "1": 3.6}, "heat": {"0": 21, "1": 22}}')
+    assert found.names == ["cells.0", "cells.1", "heat.0", "heat.1"]

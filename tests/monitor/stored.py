@@ -4,7 +4,8 @@ import numpy as np
 
 from csm_stream import Monitor
 
-CUT = 400
+CUT = 390
+"""A shift is open here, and a refit is under way."""
 OPTIONS = {"warmup": 100, "window": 160, "refit_every": 80, "seasons": [12], "covariates": ["load"], "seed": 3}
 
 

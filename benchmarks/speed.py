@@ -1,0 +1,161 @@
+"""Speed and memory, with river's HalfSpaceTrees and a matmul floor timed in the same run.
+
+    python -m benchmarks.speed [scoring] [growth] [fitting] [footprint]
+
+Times are CPU time of all threads, the best of a few repeats, with BLAS held to one thread.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+from river.anomaly import HalfSpaceTrees
+from threadpoolctl import threadpool_limits
+
+from benchmarks.studies import graphical_rows
+from benchmarks.tables import show
+from csm_stream import Model, Monitor, fit
+from tests.streams import chain, normal_rows
+
+
+def seconds(work, *arguments, repeats=3, clock=time.process_time):
+    times = []
+    for _ in range(repeats):
+        started = clock()
+        work(*arguments)
+        times.append(clock() - started)
+    return min(times)
+
+
+def stream(rows, channels):
+    """Neighbours have a correlation of 0.8, and one cell in 1000 is off by 8 standard deviations."""
+    rng = np.random.default_rng([rows, channels])
+    return normal_rows(rng, rows, chain(channels, 0.8)) + 8 * (rng.random((rows, channels)) < 0.001)
+
+
+def new_monitor(rows, **options):
+    return Monitor(map(str, range(rows.shape[1])), **options)
+
+
+def monitor_cost(rows, streams=1, **options):
+    """Seconds a row, the first fit and all refits included. Streams take turns, 500 rows at a time."""
+
+    def work():
+        monitors = [new_monitor(rows, **options) for _ in range(streams)]
+        for first in range(0, len(rows), 500):
+            for monitor in monitors:
+                monitor.update(rows[first : first + 500])
+
+    return seconds(work) / len(rows) / streams
+
+
+def single_cost(rows):
+    monitor = new_monitor(rows)
+    monitor.update(rows[:3000])
+    parts = iter(np.split(rows[3000:12000], 3))
+    return seconds(lambda: [monitor.update(row) for row in next(parts)]) / 3000
+
+
+def trees_cost(rows):
+    trees = HalfSpaceTrees(limits=dict.fromkeys(range(rows.shape[1]), (-5, 12)), seed=0)
+    records = [dict(enumerate(row)) for row in rows[:3000].tolist()]
+    return seconds(lambda: [(trees.score_one(record), trees.learn_one(record)) for record in records]) / len(records)
+
+
+def floor_cost(rows, precision):
+    return seconds(lambda: np.exp(-0.5 * (rows @ precision) ** 2 / precision.diagonal()), repeats=9) / len(rows)
+
+
+def scoring():
+    lines = []
+    for channels in (12, 50, 200):
+        rows, covariance = stream(20_000, channels), chain(channels, 0.8)
+        model = seconds(Model(np.zeros(channels), covariance, 0.002).score, rows) / len(rows)
+        floor, trees = floor_cost(rows, np.linalg.inv(covariance)), trees_cost(rows)
+        batched, single = monitor_cost(rows), single_cost(rows)
+        rates = [f"{1 / cost:,.0f}" for cost in (trees, batched, single, model)]
+        lines.append([channels, rates[0], f"{rates[1]} ({trees / batched:.2f})", f"{rates[2]} ({trees / single:.2f})"])
+        lines[-1] += [rates[3], f"{model / floor:.1f}"]
+    header = [
+        "channels",
+        "HalfSpaceTrees",
+        "`Monitor`",
+        "`Monitor`, one row a call",
+        "`Model.score`",
+        "its time over the floor",
+    ]
+    show("Rows a second (and over HalfSpaceTrees)", header, lines)
+
+
+def growth():
+    rows = stream(40_000, 12)
+    usual = monitor_cost(rows)
+    costs = {
+        "rows": monitor_cost(stream(400_000, 12)),
+        "window": monitor_cost(rows, window=20_000),
+        "window, with `refit_every` raised alike": monitor_cost(rows, window=20_000, refit_every=5000),
+        "streams": monitor_cost(rows, streams=10),
+        "channels": monitor_cost(stream(40_000, 120)),
+    }
+    lines = [[name, f"{cost / usual:.2f}"] for name, cost in costs.items()]
+    show("From 40,000 rows of 12 channels, with default options", ["ten times the", "cost a row"], lines)
+
+
+def fitting():
+    lines = []
+    for scenario, share in ((1, 0.0), (1, 0.2), (1, 0.6), (3, 0.6)):
+        rows = graphical_rows(np.random.default_rng(0), scenario, share)
+        lines.append([f"{(abs(rows) > 6).mean():.0%}"])
+        for sampler in ("collapsed", "paper"):
+            options = {"intercept": False, "prior": "paper", "sampler": sampler}
+            fit(rows, draws=8, burn_in=0, **options)
+            spent = seconds(lambda rows=rows, options=options: fit(rows, **options))
+            with warnings.catch_warnings(action="ignore"):
+                sizes = fit(rows, **options).summary()["precision"]["effective_size"]
+            lines[-1] += [f"{spent / 2:.3f}", f"{np.median(sizes) / spent:,.0f}", f"{sizes.min() / spent:,.0f}"]
+        lines[-1].append(f"{seconds(fit, rows) / 2:.3f}")
+    header = ["cells hit", "collapsed, ms", "median", "least", "paper, ms", "median", "least", "defaults, ms"]
+    show("fit at n = 200, p = 12: ms an iteration, and effective draws of the precision a second", header, lines)
+
+
+def footprint():
+    lines = []
+    for channels in (12, 50, 200):
+        rows = stream(3000, channels)
+        new_monitor(rows).update(rows)
+        tracemalloc.start()
+        monitor = new_monitor(rows)
+        monitor.update(rows)
+        stored = len(monitor.snapshot())
+        lines.append([channels, f"{tracemalloc.get_traced_memory()[0] / 1e6:.2f}", f"{stored / 1e6:.2f}"])
+        tracemalloc.stop()
+    show("One stream with a full window", ["channels", "memory, MB", "snapshot, MB"], lines)
+
+    def command(*arguments):
+        subprocess.run([sys.executable, "-m", "csm_stream", *arguments], capture_output=True, check=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "plant.csv"))
+        command("simulate", "--rows", "1000", "--channels", "12", "-o", path)
+        commands = {"`csm-stream --help`": ["--help"], "`csm-stream score`, 1,000 rows": ["score", path]}
+        lines = [[name, f"{seconds(command, *words, clock=time.perf_counter):.2f}"] for name, words in commands.items()]
+    show("A new process, with the kernels in the cache", ["command", "seconds by the clock"], lines)
+
+
+def main():
+    parts = {part.__name__: part for part in (scoring, growth, fitting, footprint)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", choices=[*parts, []], metavar="PART")
+    with threadpool_limits(1):
+        for name in parser.parse_args().parts or parts:
+            parts[name]()
+
+
+if __name__ == "__main__":
+    main()
