@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
 
-.PHONY: demo test lint bench broker dashboards picture
+.PHONY: demo test lint bench broker dashboards options picture
 
 demo: .venv/base
 	$(BIN)/csm-stream demo --report demo.html
@@ -24,6 +24,9 @@ broker: .venv/base
 
 dashboards: .venv/dev
 	$(BIN)/python -m deploy.grafana
+
+options: .venv/base
+	$(BIN)/python -m docs.options
 
 picture: .venv/dev
 	$(BIN)/python -m docs.images.picture
