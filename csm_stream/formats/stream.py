@@ -190,7 +190,7 @@ class Stream:
                 self._blank_rows -= count
         elif len(channels) > len(self.monitor.channels):
             self.monitor.add_channels(channels[len(self.monitor.channels) :])
-        self.monitor.on_refit = self.on_refit
+        self.monitor._on_refit = self.on_refit
         return self.monitor
 
     def _joined(
@@ -239,7 +239,7 @@ class Stream:
         if stored:
             self.monitor = Monitor.restore(stored, **{name: getattr(monitor, name) for name in ALERT_OPTIONS})
             self._columns = {name: i for i, name in enumerate(self.monitor.channels)}
-            changed = self.monitor.options.conflicts(monitor)
+            changed = self.monitor._options.conflicts(monitor)
         if (header["intervals"] or {"length": 0})["length"] != round((options.interval or 0) * 1e6):
             changed.append("interval")
         if changed:

@@ -40,16 +40,16 @@ class Monitor:
     def __init__(self, channels: Iterable[str], **options: Any) -> None:
         if unknown := sorted(options.keys() - Options().as_dict().keys()):
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(Options().as_dict())}")
-        self.options = Options(**options)
+        self._options = Options(**options)
         self.channels: tuple[str, ...] = ()
         self.refit_failures = 0
-        self.on_refit: refits.Report | None = None
+        self._on_refit: refits.Report | None = None
         """Called after each refit, on its thread, with its seconds and its error if it failed."""
-        self._periods = seasons.periods(self.options)
-        self._offset = quadrature_offset(self.options.seed)
-        window = self.options.window
-        accept_after, horizon = self.options.accept_after or window, max(4 * window, 4000)
-        self._policy = Policy(self.options.warmup, self.options.alert_budget, accept_after, horizon)
+        self._periods = seasons.periods(self._options)
+        self._offset = quadrature_offset(self._options.seed)
+        window = self._options.window
+        accept_after, horizon = self._options.accept_after or window, max(4 * window, 4000)
+        self._policy = Policy(self._options.warmup, self._options.alert_budget, accept_after, horizon)
         self._memory = self._new_memory(0, 0, 0)
         self._parameters = new_parameters(0)
         self._incidents = Incidents()
@@ -82,7 +82,7 @@ class Monitor:
         members, precision = self._scorer.members, self._scorer.baseline.gaussian.precision
         root = np.sqrt(np.diag(precision))
         partial = np.eye(len(members)) - precision / root / root[:, None]
-        chance = max(3 / np.sqrt(max(min(self._index, self.options.window), 1)), 0.1)
+        chance = max(3 / np.sqrt(max(min(self._index, self._options.window), 1)), 0.1)
         result = np.zeros((len(self.channels),) * 2)
         result[members[:, None], members] = np.where(abs(partial) > chance, partial, 0.0)
         return result
@@ -92,10 +92,10 @@ class Monitor:
         if isinstance(names, str):
             raise ValueError(f"channels must be a list of names, got the single text {names!r}")
         channels = (*self.channels, *map(str, names))
-        self.options.check_channels(channels)
+        self._options.check_channels(channels)
         if repeated := [name for name, count in Counter(channels).items() if count > 1]:
             raise ValueError(f"the channel name {repeated[0]!r} is repeated")
-        covariates = sum(matches(name, self.options.covariates) for name in channels)
+        covariates = sum(matches(name, self._options.covariates) for name in channels)
         self._grow(len(channels), covariates, self._memory.profiles.shape[1])
         self.channels = channels
         self._events = np.zeros(MOST_EVENTS_A_CELL * (len(channels) + 8), EVENT)
@@ -112,14 +112,14 @@ class Monitor:
             rows = rows[list(self.channels)]
         values = as_rows(rows, len(self.channels))
         count, first = len(values), self._index
-        moments = as_microseconds(times, count, self.options.timezone)
-        phases = seasons.phases(self._periods, self.options.timezone, first, moments)
+        moments = as_microseconds(times, count, self._options.timezone)
+        phases = seasons.phases(self._periods, self._options.timezone, first, moments)
         out, score = np.empty((6, count, len(self.channels))), np.empty(count)
         alerts: list[Alert] = []
         done = 0
         while done < count:
             due = (
-                self._pending.began + refits.delay(self.options, self._pending.began)
+                self._pending.began + refits.delay(self._options, self._pending.began)
                 if self._pending
                 else self._next_refit
             )
@@ -139,7 +139,7 @@ class Monitor:
     def snapshot(self) -> bytes:
         """The whole state, as versioned and checksummed data. It waits for a refit that is under way."""
         header = {
-            "options": self.options.as_dict(),
+            "options": self._options.as_dict(),
             "channels": self.channels,
             "incidents": self._incidents.stored(),
             "next_refit": self._next_refit,
@@ -163,7 +163,7 @@ class Monitor:
         except (KeyError, TypeError, ValueError) as error:
             raise SnapshotError(f"the snapshot is not a monitor's: {error}") from None
         self = cls(channels, **stored.as_dict() | changes)
-        if conflicts := stored.conflicts(self.options):
+        if conflicts := stored.conflicts(self._options):
             raise SettingError(f"{conflicts[0]} shapes the stored state, and cannot change on restore")
         self._grow(len(channels), len(self.covariates), bins)
         storage.fill("memory", self._memory, arrays)
@@ -182,7 +182,7 @@ class Monitor:
         return type(self).restore, (self.snapshot(),)
 
     def _new_memory(self, channels: int, covariates: int, bins: int) -> Memory:
-        options = self.options
+        options = self._options
         return new_memory(channels, options.rows_kept, options.most_lags, len(self._periods), covariates, bins)
 
     def _grow(self, channels: int, covariates: int, bins: int) -> None:
@@ -192,7 +192,7 @@ class Monitor:
         self._memory, self._parameters = memory, parameters
 
     def _apply_options(self) -> None:
-        options = self.options
+        options = self._options
         for name, channel in zip(self.channels, self._memory.channels, strict=True):
             channel["transform"] = TRANSFORMS.index(for_channel(options.transform, name, "none"))
             channel["covariate"], channel["muted"] = matches(name, options.covariates), matches(name, options.mute)
@@ -205,24 +205,24 @@ class Monitor:
         self._scorer = new_scorer(self._memory, self._parameters, members, self._offset)
 
     def _start_channels(self) -> None:
-        if not len(self._scorer.members) and (idle := self.options.unmatched(self.channels).get("covariates")):
+        if not len(self._scorer.members) and (idle := self._options.unmatched(self.channels).get("covariates")):
             _log.warning("the first fit has no covariate called %s", ", ".join(map(repr, idle)))
         if self._periods and not self._memory.profiles.size:
             laid_out = seasons.lay_out(self._periods, self._memory.phases[: self._index])
             self._grow(len(self.channels), len(self.covariates), int(laid_out["bins"].sum()))
             self._memory.seasons[:] = laid_out
         ready = np.flatnonzero(
-            [is_ready(channel, self._index, self.options.warmup) for channel in self._memory.channels]
+            [is_ready(channel, self._index, self._options.warmup) for channel in self._memory.channels]
         )
         try:
-            start(self._memory, self._parameters, ready, self.options, self._policy, self._offset)
+            start(self._memory, self._parameters, ready, self._options, self._policy, self._offset)
         except FloatingPointError as error:
             self._count_failure(error)
-            if self.on_refit:
-                self.on_refit(0.0, error)
+            if self._on_refit:
+                self._on_refit(0.0, error)
         self._rebuild_scorer()
-        if self._next_refit == _NEVER and self.options.refit_every and len(self._scorer.members):
-            self._next_refit = self._index + refits.interval(self.options, self._index)
+        if self._next_refit == _NEVER and self._options.refit_every and len(self._scorer.members):
+            self._next_refit = self._index + refits.interval(self._options, self._index)
 
     def _turn_refit(self) -> None:
         """Let the pending refit take effect, and start the next one, as each falls due."""
@@ -234,10 +234,10 @@ class Monitor:
                 refits.install(self._memory, self._parameters, outcome, began)
                 self._rebuild_scorer()
         if self._index == self._next_refit:
-            self._next_refit += refits.interval(self.options, self._index)
+            self._next_refit += refits.interval(self._options, self._index)
             self._pending = refits.Pending(self._index)
-            job = refits.Job(self._memory, self._parameters, self._scorer.members, self.options)
-            self._pending.start(job, self.on_refit)
+            job = refits.Job(self._memory, self._parameters, self._scorer.members, self._options)
+            self._pending.start(job, self._on_refit)
 
     def _count_failure(self, error: Exception) -> None:
         self.refit_failures += 1

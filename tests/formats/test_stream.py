@@ -185,7 +185,7 @@ def test_state_follows_alert_options_and_refuses_others():
     stream.feed(history(LONG)[:30])
     data = stream.snapshot()
     quieter = Options(**MONITOR.as_dict() | {"alert_budget": 0.25})
-    assert Stream.restore(data, InputOptions(interval="10s"), quieter).monitor.options.alert_budget == 0.25
+    assert Stream.restore(data, InputOptions(interval="10s"), quieter).monitor._options.alert_budget == 0.25
     with pytest.raises(OptionsChanged) as caught:
         Stream.restore(data, WIDE, Options(**MONITOR.as_dict() | {"seed": 1}))
     assert caught.value.names == ["seed", "interval"]

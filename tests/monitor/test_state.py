@@ -44,8 +44,8 @@ def test_batches_and_snapshots_change_no_bit(options):
             monitor = Monitor.restore(monitor.snapshot()) if restoring else monitor
         assert_same(whole, parts)
     np.testing.assert_array_equal(rows, before)
-    assert np.isfinite(whole.score[monitor.options.warmup :]).all()
-    assert np.isnan(whole.probability[: monitor.options.warmup]).all()
+    assert np.isfinite(whole.score[monitor._options.warmup :]).all()
+    assert np.isnan(whole.probability[: monitor._options.warmup]).all()
     events = [(alert.id, alert.state) for alert in whole.alerts]
     assert len(set(events)) == len(events) > 4
 
@@ -113,7 +113,7 @@ def test_state_stops_growing():
 def test_a_failed_refit_keeps_the_last_model_and_is_logged_and_counted(monkeypatch, caplog):
     rows, reports = sensors(55, 900), []
     monitor = monitor_for(rows)
-    monitor.on_refit = lambda seconds, error: reports.append((threading.current_thread(), error))
+    monitor._on_refit = lambda seconds, error: reports.append((threading.current_thread(), error))
     parts = [monitor.update(rows[:300])]
     monkeypatch.setattr(refits, "advance", lambda chain, *_: chain.coefficients.fill(np.nan) or 0.01)
     with caplog.at_level(logging.WARNING, "csm_stream"):
@@ -157,7 +157,7 @@ def test_a_snapshot_of_format_1_opens_whole():
     data = Path(__file__).with_name("format-1.snapshot").read_bytes()
     assert hashlib.sha256(data).hexdigest().startswith("3f6e4b5fbecfc726")
     monitor = Monitor.restore(data)
-    assert (monitor.rows_seen, monitor.options) == (stored.CUT, stored.monitor().options)
+    assert (monitor.rows_seen, monitor._options) == (stored.CUT, stored.monitor()._options)
     assert [(alert.kind, alert.channels) for alert in monitor.open_alerts] == [("shift", ("flow",))]
     scores = monitor.update(stored.rows()[stored.CUT :])
     assert [(alert.kind, alert.state, alert.channels) for alert in scores.alerts[:2]] == [
