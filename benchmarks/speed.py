@@ -6,12 +6,14 @@ Times are CPU time of all threads, the best of a few repeats, with BLAS held to 
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +45,11 @@ def new_monitor(rows, **options):
     return Monitor(map(str, range(rows.shape[1])), **options)
 
 
+def in_turns(costs, rounds=5):
+    """The best of each cost. They take turns, so that a slow spell of the machine does not fall on one alone."""
+    return np.min([[cost() for cost in costs] for _ in range(rounds)], axis=0)
+
+
 def monitor_cost(rows, streams=1, **options):
     """Seconds a row, the first fit and all refits included. Streams take turns, 500 rows at a time."""
 
@@ -52,14 +59,13 @@ def monitor_cost(rows, streams=1, **options):
             for monitor in monitors:
                 monitor.update(rows[first : first + 500])
 
-    return seconds(work) / len(rows) / streams
+    return seconds(work, repeats=1) / len(rows) / streams
 
 
 def single_cost(rows):
     monitor = new_monitor(rows)
     monitor.update(rows[:3000])
-    parts = iter(np.split(rows[3000:12000], 3))
-    return seconds(lambda: [monitor.update(row) for row in next(parts)]) / 3000
+    return seconds(lambda: [monitor.update(row) for row in rows[3000:6000]], repeats=1) / 3000
 
 
 def trees_cost(rows):
@@ -68,7 +74,12 @@ def trees_cost(rows):
     return seconds(lambda: [(trees.score_one(record), trees.learn_one(record)) for record in records]) / len(records)
 
 
-def floor_cost(rows, precision):
+def model_cost(rows, covariance):
+    return seconds(Model(np.zeros(len(covariance)), covariance, 0.002).score, rows) / len(rows)
+
+
+def floor_cost(rows, covariance):
+    precision = np.linalg.inv(covariance)
     return seconds(lambda: np.exp(-0.5 * (rows @ precision) ** 2 / precision.diagonal()), repeats=9) / len(rows)
 
 
@@ -76,9 +87,8 @@ def scoring():
     lines = []
     for channels in (12, 50, 200):
         rows, covariance = stream(20_000, channels), chain(channels, 0.8)
-        model = seconds(Model(np.zeros(channels), covariance, 0.002).score, rows) / len(rows)
-        floor, trees = floor_cost(rows, np.linalg.inv(covariance)), trees_cost(rows)
-        batched, single = monitor_cost(rows), single_cost(rows)
+        model, floor = in_turns([partial(cost, rows, covariance) for cost in (model_cost, floor_cost)], 3)
+        trees, batched, single = in_turns([partial(cost, rows) for cost in (trees_cost, monitor_cost, single_cost)])
         rates = [f"{1 / cost:,.0f}" for cost in (trees, batched, single, model)]
         lines.append([channels, rates[0], f"{rates[1]} ({trees / batched:.2f})", f"{rates[2]} ({trees / single:.2f})"])
         lines[-1] += [rates[3], f"{model / floor:.1f}"]
@@ -95,15 +105,16 @@ def scoring():
 
 def growth():
     rows = stream(40_000, 12)
-    usual = monitor_cost(rows)
     costs = {
-        "rows": monitor_cost(stream(400_000, 12)),
-        "window": monitor_cost(rows, window=20_000),
-        "window, with `refit_every` raised alike": monitor_cost(rows, window=20_000, refit_every=5000),
-        "streams": monitor_cost(rows, streams=10),
-        "channels": monitor_cost(stream(40_000, 120)),
+        "rows": partial(monitor_cost, stream(400_000, 12)),
+        "window": partial(monitor_cost, rows, window=20_000),
+        "window, with `refit_every` raised alike": partial(monitor_cost, rows, window=20_000, refit_every=5000),
+        "streams": partial(monitor_cost, rows, streams=10),
+        "channels": partial(monitor_cost, stream(40_000, 120)),
     }
-    lines = [[name, f"{cost / usual:.2f}"] for name, cost in costs.items()]
+    # The usual case is timed ten times over, since the best of short runs would be luckier than that of long ones.
+    usual, *grown = in_turns([lambda: np.mean([monitor_cost(rows) for _ in range(10)]), *costs.values()], 3)
+    lines = [[name, f"{cost / usual:.2f}"] for name, cost in zip(costs, grown, strict=True)]
     show("From 40,000 rows of 12 channels, with default options", ["ten times the", "cost a row"], lines)
 
 
@@ -137,15 +148,18 @@ def footprint():
         tracemalloc.stop()
     show("One stream with a full window", ["channels", "memory, MB", "snapshot, MB"], lines)
 
-    def command(*arguments):
-        subprocess.run([sys.executable, "-m", "csm_stream", *arguments], capture_output=True, check=True)
+    def command(*arguments, **variables):
+        words = [sys.executable, "-m", "csm_stream", *arguments]
+        subprocess.run(words, capture_output=True, check=True, env=os.environ | variables)
 
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "plant.csv"))
         command("simulate", "--rows", "1000", "--channels", "12", "-o", path)
         commands = {"`csm-stream --help`": ["--help"], "`csm-stream score`, 1,000 rows": ["score", path]}
         lines = [[name, f"{seconds(command, *words, clock=time.perf_counter):.2f}"] for name, words in commands.items()]
-    show("A new process, with the kernels in the cache", ["command", "seconds by the clock"], lines)
+        cold = seconds(partial(command, "score", path, NUMBA_CACHE_DIR=folder), repeats=1, clock=time.perf_counter)
+        lines.append(["The same, the first time after an install", f"{cold:.0f}"])
+    show("A new process", ["command", "seconds by the clock"], lines)
 
 
 def main():
