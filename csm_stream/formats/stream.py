@@ -86,10 +86,6 @@ class Stream:
         self._blank_rows = 0
         """Rows before the first number, which the monitor is given when it is made."""
 
-    @property
-    def open_rows(self) -> int:
-        return len(self._intervals) if self._intervals else 0
-
     def feed(self, readings: Sequence[Reading]) -> Batch:
         rows, sources, refused = [], [], []
         known: tuple[str, ...] | None = None

@@ -171,7 +171,7 @@ def test_a_clock_that_goes_back_for_good_is_followed():
 def test_open_rows_are_bounded():
     stream = Stream("s", LONG, MONITOR)
     stream.feed([reading(-10 * i, a=1) for i in range(1500)])
-    assert stream.open_rows == 1000
+    assert len(stream.finish()) == 1000
 
 
 def test_rows_under_construction_survive_before_there_is_a_monitor():
