@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 
 from csm_stream.model.compiling import Array, Floats, Record, inlined_kernel, kernel
-from csm_stream.monitor.peaks import extend, largest
+from csm_stream.monitor import seasons
+from csm_stream.monitor.peaks import extend, largest, thin
 from csm_stream.monitor.state import BASELINE, KEPT_PEAKS, RECENT, SHIFT, SPIKE, Memory, Policy
 
 PAUSE = (5, 10, 0, 0)
@@ -25,6 +26,8 @@ _ORDINARY_PEAK = 5.0
 _WANDERING = 16.0
 """How far from its baseline a channel that only ever wanders may go, in standard deviations."""
 _HABIT_RANK = 3
+_OTHER_SORT = 10.0
+"""A past peak this many times larger, such as a logger's -9999, says nothing on whether the present one is usual."""
 _LARGEST_PEAK = 1e6
 _LARGEST_REMEMBERED = 1.5, 5.0
 """Before and after a channel has a habit: a peak of more times that raises the bar for later events no further."""
@@ -75,7 +78,7 @@ def _is_rare(history: Record, kind: int, evidence: float, remembered: float, ind
     rate = budget / 1000 * _SHARES[kind]
     horizon = KEPT_PEAKS / 2 / rate
     extend(history, remembered, index, TOGETHER[kind], _LONGEST_EVENT, horizon)
-    return evidence >= largest(history, max(round(rate * min(index, horizon)), 2), index, horizon)
+    return evidence >= largest(history, max(round(rate * min(index, horizon)), 2), index, horizon, math.inf)
 
 
 @inlined_kernel
@@ -91,14 +94,16 @@ def weigh(memory: Memory, members: Array, policy: Policy, kind: int, index: int,
             channel["evidence"] = _shift_size(channel, memory.cells[k, slot], readings[k])
         if channel["evidence"] > 0:
             peaks, inside = memory.peaks[k + 1, kind], channel["incident"][kind] >= 0
-            extend(
-                peaks, channel["evidence"], index, PAUSE[kind], _LONGEST_EVENT + inside * policy.accept_after, horizon
-            )
-            habit = largest(peaks, _HABIT_RANK, index, horizon)
+            fair = not seasons.stands_in(memory.visits[k], memory.profiles[k], memory.seasons)
+            if fair:
+                longest = _LONGEST_EVENT + inside * policy.accept_after
+                extend(peaks, channel["evidence"], index, PAUSE[kind], longest, horizon)
+                thin(peaks, channel["evidence"], 2 * _HABIT_RANK)
+            habit = largest(peaks, _HABIT_RANK, index, horizon, _OTHER_SORT * max(channel["evidence"], _ORDINARY_PEAK))
             ratio = channel["evidence"] / max(habit, _ORDINARY_PEAK)
             if not inside or index - channel["entered"][kind] < TOGETHER[kind]:
                 evidence += math.log1p(ratio**2)
-                remembered += math.log1p(min(ratio, _LARGEST_REMEMBERED[1 if habit else 0]) ** 2)
+                remembered += fair * math.log1p(min(ratio, _LARGEST_REMEMBERED[1 if habit else 0]) ** 2)
     if evidence == 0 or policy.budget == 0:
         return False
     return _is_rare(memory.peaks[0, kind], kind, evidence, remembered, index, policy.budget)

@@ -71,7 +71,7 @@ def _count_run(channel: Record, peaks: Array, kind: int, goes_on: bool, index: i
     channel["run"][kind] = run + 1
     judged = channel["started"] and (kind == ABSENT or channel["changes"] >= _FEWEST_CHANGES)
     if run + 1 == SHORTEST_FAULT and judged:
-        habit = largest(peaks[kind], 2, index, float(policy.horizon))
+        habit = largest(peaks[kind], 2, index, float(policy.horizon), math.inf)
         if kind == STUCK:
             habit = max(habit, 3 / max(1 - channel["repeats"], 1e-9))
         channel["limit"][kind] = max(_OUT_OF_HABIT * habit, SHORTEST_FAULT)

@@ -7,6 +7,17 @@ from csm_stream.monitor.state import KEPT_PEAKS
 
 
 @kernel
+def thin(peaks: Record, size: float, most: int) -> None:
+    """Drop the oldest event of about this size if there are too many, so that one sort cannot fill the list."""
+    sizes, rows, count, oldest = peaks["size"], peaks["row"], 0, -1
+    for i in range(KEPT_PEAKS):
+        if size / 2 < sizes[i] < size * 2:
+            count, oldest = count + 1, i if oldest < 0 or rows[i] < rows[oldest] else oldest
+    if count > most:
+        sizes[oldest] = 0.0
+
+
+@kernel
 def keep(peaks: Record, size: float, row: int, horizon: float) -> None:
     """Add a finished event to the list, which is in falling order of size."""
     sizes, rows, count = peaks["size"], peaks["row"], 0
@@ -36,10 +47,10 @@ def extend(peaks: Record, size: float, row: int, pause: int, longest: int, horiz
 
 
 @kernel
-def largest(peaks: Record, rank: int, row: int, horizon: float) -> float:
+def largest(peaks: Record, rank: int, row: int, horizon: float, below: float) -> float:
     """The size of the finished event of this rank within the horizon, or 0 if there have not been so many."""
     for i in range(KEPT_PEAKS):
-        if peaks["size"][i] > 0 and row - peaks["row"][i] <= horizon:
+        if 0 < peaks["size"][i] < below and row - peaks["row"][i] <= horizon:
             rank -= 1
             if rank == 0:
                 return float(peaks["size"][i])

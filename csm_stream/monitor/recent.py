@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 from csm_stream.model.compiling import Array, Floats, Record, inlined_kernel, kernel
+from csm_stream.model.gibbs import CLEAN
 from csm_stream.monitor.habits import activity, holds, noise_floor
 from csm_stream.monitor.state import MEMORIES, RECENT
 from csm_stream.monitor.transforms import is_change
@@ -21,6 +22,7 @@ _JUMP_AFTER = 3
 _AWAY = 100
 """Readings after such a move during which a return to the old level is no surprise."""
 _MISFITS = 8
+_CODE_MEMORY = 200
 _LONGEST_LEARNED_REPEAT = 8
 
 
@@ -114,11 +116,21 @@ def _learn_square(channel: Record, square: float) -> None:
 
 
 @kernel
-def _learn_scale(channel: Record, extra: float) -> bool:
+def _is_code(cells: Array, slot: int) -> bool:
+    """Whether this very value has lately been an outlier, as a logger's -9999 is again and again."""
+    for back in range(1, min(_CODE_MEMORY, len(cells))):
+        earlier = cells[(slot - back) % len(cells)]
+        if earlier["value"] == cells[slot]["value"] and earlier["state"][RECENT] != CLEAN:
+            return True
+    return False
+
+
+@kernel
+def _learn_scale(channel: Record, extra: float, clip: float) -> bool:
     """Update the running variances. After a run of readings that the scale does not fit at all, start it afresh."""
     value, scale, mean = channel["value"], channel["scale"][RECENT], channel["mean"][RECENT]
     # Clipping around what the other channels imply keeps an outlier from parting the scales of two copies.
-    expected, reach = channel["expected"][RECENT], _CLIP * channel["spread"]
+    expected, reach = channel["expected"][RECENT], clip * channel["spread"]
     _learn_square(channel, (min(max(value, expected - reach), expected + reach) - mean) ** 2 / (1 + extra))
     step, miss = abs(value - channel["reading"]), abs(value - mean)
     if step == 0:
@@ -137,16 +149,19 @@ def _learn_scale(channel: Record, extra: float) -> bool:
 
 
 @inlined_kernel
-def learn(channel: Record, cell: Record, filters: Floats, outside: Floats, outlier: bool) -> bool:
+def learn(channel: Record, cells: Array, slot: int, filters: Floats, outside: Floats, outlier: bool) -> bool:
     """Take in a new reading, or for an outlier what it should have read; return whether it can teach a refit."""
     value, extra = channel["value"], channel["extra"][RECENT] / channel["scale"][RECENT] ** 2
     kept = channel["expected"][RECENT] if outlier else value
-    teaches = extra < 1 and cell["repeat"] <= _LONGEST_LEARNED_REPEAT
-    afresh = teaches and _learn_scale(channel, extra)
+    teaches = extra < 1 and cells[slot]["repeat"] <= _LONGEST_LEARNED_REPEAT
+    # A code says nothing about the noise, and a frequent one would blow the scale up.
+    code = abs(channel["deviation"][RECENT]) > _GROSS and _is_code(cells, slot)
+    afresh = teaches and _learn_scale(channel, extra, 1.0 if code else _CLIP)
     side = 0 if value == kept else 1 if value > kept else -1
     channel["streak"] = side + (channel["streak"] if channel["streak"] * side > 0 else 0)
     channel["away"], channel["bridged"], channel["waiting"] = max(channel["away"] - 1, 0), False, False
-    if abs(channel["streak"]) >= _JUMP_AFTER or afresh or (cell["gap"] > _LEVEL_MEMORY and extra > 4 and not outlier):
+    resumed = cells[slot]["gap"] > _LEVEL_MEMORY and extra > 4 and not outlier
+    if abs(channel["streak"]) >= _JUMP_AFTER or afresh or resumed:
         if outlier and not channel["away"]:
             channel["home"], channel["away"] = kept, _AWAY
         _jump(filters, kept if outlier else channel["mean"][RECENT], value)

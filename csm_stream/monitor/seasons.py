@@ -130,6 +130,15 @@ def look_up(out: Floats, visits: Array, profile: Array, seasons: Array, phase: F
 
 
 @kernel
+def stands_in(visits: Array, profile: Array, seasons: Array) -> bool:
+    """Whether a shorter season stands in for one that has not yet seen this row's phase."""
+    for j in range(len(seasons)):  # noqa: SIM110
+        if seasons[j]["nested"] and not profile[visits[j]["bin"]]["count"]:
+            return True
+    return False
+
+
+@kernel
 def learn(visits: Array, seasons: Array, said: Floats, value: float) -> None:
     """A season that is a multiple of the one before learns the whole pattern; any other learns what is left."""
     for j in range(len(seasons)):

@@ -101,7 +101,7 @@ def _learn(memory: Memory, scorer: Scorer, slot: int) -> None:
         learn_beat(channel, not (channel["held"] or cell["repeat"]), outlier)
         if channel["held"]:
             channel["surprise"], channel["streak"] = 0.0, 0
-        elif not recent.learn(channel, cell, filters, outside, outlier):
+        elif not recent.learn(channel, memory.cells[k], slot, filters, outside, outlier):
             cell["state"][RECENT] = MISSING
 
 

@@ -179,3 +179,23 @@ def test_the_users_rules_choose_what_alerts(options, alerting):
     for kind in ("spike", "shift"):
         assert [alert.channels[0] for alert in openings(scores, kind) if alert.index % 400 < 20] == alerting
     assert scores.probability[800, 0] > 0.99
+
+
+@pytest.mark.parametrize("every", [200, 50, 17])
+def test_a_loggers_error_code_stops_alerting_and_hides_no_real_spike(every):
+    rows = sensors(40, 3000)
+    rows[500:2450:every, 0] = -9999
+    rows[2500, 0] += 12
+    scores = replay(rows)
+    assert [alert.channels for alert in openings(scores, "spike", 2500, 2500)] == [("s0",)]
+    assert len(openings(scores)) <= 8
+    assert scores.spread[500:, 0].max() < 1.5
+
+
+@pytest.mark.parametrize("warmup", [300, 1400])
+def test_the_first_weekend_under_a_daily_stand_in_hides_no_later_shift(warmup):
+    row = np.arange(4000)
+    rows = sensors(41, 4000, 3, 0.2) + 30 * ((row % 96 // 32 == 1) & (row % 672 < 480))[:, None]
+    rows[2950:3000, 1] += 25
+    scores = replay(rows, seasons=[96, 672], warmup=warmup)
+    assert [alert.channels for alert in openings(scores, "shift", 1400)] == [("s1",)]
