@@ -6,6 +6,7 @@ This module and those that define settings import nothing heavy, because `--help
 
 from __future__ import annotations
 
+import difflib
 import math
 import operator
 import re
@@ -36,6 +37,13 @@ class Setting:
     many: bool
     secret: bool
     flag: str | None
+
+    def read(self, source: str, value: Any) -> Any:
+        """The converted value. An error names the flag, variable or key that it came from."""
+        try:
+            return self.convert(value)
+        except (TypeError, ValueError) as error:
+            raise SettingError(f"{source}: {error}") from None
 
 
 def setting(
@@ -68,11 +76,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for item in fields(self):
-            value = getattr(self, item.name)
-            try:
-                converted = item.default if value is None else item.metadata["setting"].convert(value)
-            except (TypeError, ValueError) as error:
-                raise SettingError(f"{item.metadata['setting'].flag or item.name}: {error}") from None
+            value, definition = getattr(self, item.name), item.metadata["setting"]
+            converted = item.default if value is None else definition.read(definition.flag or item.name, value)
             object.__setattr__(self, item.name, converted)
 
 
@@ -162,6 +167,11 @@ def by_channel(convert: Converter) -> Converter:
 def matches(name: str, patterns: Iterable[str]) -> bool:
     """Whether a name equals one of the patterns or matches it as a glob."""
     return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a complaint about `word`, if something known is close to it."""
+    return "".join(f"; did you mean {near!r}?" for near in difflib.get_close_matches(word, list(known), 1))
 
 
 def for_channel(rules: ByChannel[T], name: str, default: T) -> T:

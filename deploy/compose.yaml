@@ -63,7 +63,7 @@ services:
       - run
       - --brokers=kafka:19092
       - --input=rows
-      - --output=scores
+      - --output=records
       - --alerts=alerts
       - --dead-letters=dead-letters
       - --create-topics

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from typing import Any, TypeVar
 
-from csm_stream.settings import Setting, SettingError, Settings, switch
+from csm_stream.settings import Setting, SettingError, Settings, suggestion, switch
 
 S = TypeVar("S", bound=Settings)
 
@@ -61,9 +61,17 @@ def read_file(path: str | None, known: Iterable[type[Settings]]) -> dict[str, An
     keys = [key for group in known for _, key, _, _ in describe(group)]
     for key in found:
         if key not in keys:
-            hint = "".join(f"; did you mean {near}?" for near in difflib.get_close_matches(key, keys, 1))
-            raise SettingError(f"{path}: unknown setting {key!r}{hint}")
+            raise SettingError(f"{path}: unknown setting {key!r}{suggestion(key, keys)}")
     return found
+
+
+def misspelt_variables(known: Iterable[type[Settings]]) -> Iterator[str]:
+    """Only near misses are told, since Kubernetes too sets variables such as CSM_STREAM_PORT."""
+    names = [variable_of(key) for group in known for _, key, _, _ in describe(group)] + ["CSM_CONFIG"]
+    for name in sorted(os.environ):
+        if name.startswith("CSM_") and name not in names:
+            for near in difflib.get_close_matches(name, names, 1, 0.88):
+                yield f"the variable {name!r} is no setting; did you mean {near}?"
 
 
 def load(group: type[S], arguments: argparse.Namespace) -> S:
@@ -72,9 +80,11 @@ def load(group: type[S], arguments: argparse.Namespace) -> S:
     for name, key, _, definition in describe(group):
         flag = getattr(arguments, name, None)
         if flag is not None and definition.many:
-            values[name] = tuple(item for part in flag for item in getattr(group(**{name: part}), name))
+            values[name] = tuple(item for part in flag for item in definition.read(flag_of(key), part))
         elif flag is not None:
-            values[name] = flag
+            values[name] = definition.read(flag_of(key), flag)
+        elif variable := os.environ.get(variable_of(key)):
+            values[name] = definition.read(variable_of(key), variable)
         else:
-            values[name] = os.environ.get(variable_of(key)) or arguments.config.get(key)
+            values[name] = arguments.config.get(key)
     return group(**values)

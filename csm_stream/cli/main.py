@@ -10,12 +10,13 @@ import argparse
 import atexit
 import gc
 import os
+import re
 import sys
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
 
-from csm_stream.cli.configuration import add_settings, read_file
+from csm_stream.cli.configuration import add_settings, misspelt_variables, read_file
 from csm_stream.settings import SettingError
 
 COMMANDS = ("demo", "score", "run", "fit", "simulate")
@@ -64,15 +65,28 @@ def _announce_compiling() -> None:
     on_compile(announce)
 
 
+def _with_negatives_joined(words: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--missing -1e30` or `--missing -99,-999` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours.
         # The matrices are small, and idle BLAS threads spin. At exit, collecting numba's many objects gains nothing.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         atexit.register(gc.freeze)
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(_with_negatives_joined(sys.argv[1:] if argv is None else argv))
     try:
         if hasattr(arguments, "config"):
             arguments.config = read_file(arguments.config, arguments.known_settings)
+            for complaint in misspelt_variables(arguments.known_settings):
+                print(f"csm-stream: {complaint}", file=sys.stderr)
         if arguments.announces:
             _announce_compiling()
         status = int(arguments.command(arguments))

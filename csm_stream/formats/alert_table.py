@@ -12,6 +12,7 @@ from csm_stream.formats.records import alerts_by_row
 from csm_stream.formats.roles import listed, printable
 from csm_stream.formats.stream import Batch
 from csm_stream.formats.writers import in_input_order
+from csm_stream.model.cell import HUGE
 from csm_stream.monitor.scores import Alert
 
 _COLOURS = {"spike": "31", "shift": "33", "stuck": "35", "missing": "36"}
@@ -112,6 +113,7 @@ def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
         view = batch.scores.shift_deviation if alert.kind == "shift" else batch.scores.deviation
         sigmas = float(view[row, batch.scores.channels.index(alert.channels[0])])
         if alert.kind in ("spike", "shift") and not math.isnan(sigmas):
+            sigmas = math.copysign(math.inf, sigmas) if abs(sigmas) >= HUGE else sigmas
             cells["sigmas"] = f"{sigmas:+.1f}" if abs(sigmas) < 1e4 else f"{sigmas:+.0e}"
     return cells
 

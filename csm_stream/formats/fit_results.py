@@ -8,6 +8,7 @@ from typing import IO, Any
 import numpy as np
 import orjson
 
+from csm_stream.formats.files.notes import counted
 from csm_stream.formats.fitted_table import FittedTable
 from csm_stream.formats.output import spreadsheet_text
 from csm_stream.formats.roles import printable
@@ -76,9 +77,9 @@ def _section(title: str, header: list[str], lines: list[list[Any]], most: int | 
 
 def as_text(result: dict[str, Any]) -> bytes:
     rate, counts = result["outlier_rate"], result["outliers_by_channel"]
-    spreads = np.sqrt(np.diag(result["covariance"]["mean"])).tolist()
+    spreads, found = np.sqrt(np.diag(result["covariance"]["mean"])).tolist(), sum(counts.values())
     lines = [
-        f"{result['rows']} rows of {len(counts)} channels; {sum(counts.values())} outlying cells",
+        f"{counted(result['rows'], 'row')} of {counted(len(counts), 'channel')}; {counted(found, 'outlying cell')}",
         f"Outlier rate {rate['mean']:.2%} (95% interval {rate['low']:.2%} to {rate['high']:.2%})",
     ]
     channels = [[name, sd, counts[name]] for name, sd in zip(counts, spreads, strict=True)]

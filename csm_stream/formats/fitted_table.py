@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +23,13 @@ class FittedTable:
     times: Array
     readings: Floats
     channels: list[str]
-    """The columns that were fitted, which the four arrays below follow."""
+    """The columns that were fitted, which the five arrays below follow."""
     values: Floats
     probability: Floats
     expected: Floats
     spread: Floats
+    lasting: Array
+    """Changes that the next reading kept, as with a share's split. However far out they are, the reading is right."""
     covariates: list[str]
     posterior: Posterior
     notes: list[str]
@@ -39,32 +42,59 @@ class FittedTable:
 
     def cleaned(self) -> Floats:
         result = self.readings.copy()
-        usable = (self.probability > 0.5) | np.isnan(self.values)
         fitted = [self.names.index(name) for name in self.channels]
-        result[:, fitted] = np.where(usable & np.isfinite(self.expected), self.expected, self.values)
+        replaced = (((self.probability > 0.5) & ~self.lasting) | np.isnan(self.values)) & np.isfinite(self.expected)
+        for i, j in np.argwhere(replaced).tolist():
+            digits = 2 - math.floor(math.log10(self.spread[i, j])) if 0 < self.spread[i, j] < math.inf else 17
+            result[i, fitted[j]] = round(float(self.expected[i, j]), digits)
         return result
 
 
-def _transformed(readings: Floats, kinds: Array, times: Array) -> tuple[Floats, Floats, Floats]:
-    """The values to model, and what each is a change from and over how long; a level is a change from 0."""
-    logged, changes = np.isin(kinds, ("log", "log-return")), np.isin(kinds, ("log-return", "difference", "rate"))
-    levels = np.where(logged, np.log(readings.clip(min=0)), readings)
-    before = np.vstack([np.full(len(kinds), np.nan), levels[:-1]])
-    base = np.where(changes, np.where(np.isfinite(before), before, np.nan), 0.0)
-    seconds = np.diff(times, prepend=times[:1]) / np.timedelta64(1, "s")
-    usual = np.median(seconds[seconds > 0]) if (seconds > 0).any() else 1.0
-    span = np.where(kinds == "rate", np.where(seconds > 0, seconds, usual)[:, None], 1.0)
-    values = (levels - base) / span
-    return np.where((kinds == "rate") & (values < 0), np.nan, values), base, span
+class _Changes:
+    """Readings as the values to model: each a change from a base, over a span. A level is a change from 0."""
+
+    def __init__(self, readings: Floats, kinds: Array, times: Array) -> None:
+        self._rates, self._logged = kinds == "rate", np.isin(kinds, ("log", "log-return"))
+        self._relative = np.isin(kinds, ("log-return", "difference", "rate"))
+        self._levels = np.where(self._logged, np.log(readings.clip(min=0)), readings)
+        self._base = np.where(self._relative, _before(self._levels), 0.0)
+        seconds = np.diff(times, prepend=times[:1]) / np.timedelta64(1, "s")
+        usual = np.median(seconds[seconds > 0]) if (seconds > 0).any() else 1.0
+        self._span = np.where(self._rates, np.where(seconds > 0, seconds, usual)[:, None], 1.0)
+
+    def values(self) -> Floats:
+        values = (self._levels - self._base) / self._span
+        return np.where(self._rates & (values < 0), np.nan, values)
+
+    def drop_echoes(self, expected: Floats, doubtful: Array) -> Array:
+        """After a doubtful cell, take the change from what it should have read if that fits better; return where."""
+        fallback = _before(np.where(doubtful & self._relative, self._base + self._span * expected, np.nan))
+        target = self._levels - self._span * expected
+        echoes = np.asarray(abs(target - fallback) < abs(target - self._base))
+        self._base = np.where(echoes, fallback, self._base)
+        return echoes
+
+    def lasting(self) -> Array:
+        """The readings from which the next one's change is taken."""
+        return np.vstack([self._relative & (self._base[1:] == self._levels[:-1]), np.zeros_like(self._relative)])
+
+    def in_input_units(self, expected: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        level = self._base + self._span * expected
+        level = np.where(self._logged, np.exp(level), level)
+        return level, spread * self._span * np.where(self._logged, level, 1.0)
 
 
+def _before(levels: Floats) -> Floats:
+    return np.vstack([np.full(levels.shape[1], np.nan), np.where(np.isfinite(levels), levels, np.nan)[:-1]])
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def fit_table(names: list[str], times: Array, readings: Floats, options: Options, **sampling: Any) -> FittedTable:
     """Of `options`, the transforms and covariates count; `sampling` goes to `fit`."""
-    for option, idle in options.unmatched(names).items():
-        raise SettingError(f"--{option} names no channel: {listed(idle)}")
+    for complaint in options.unmatched(names):
+        raise SettingError(f"--{complaint}")
     kinds = np.array([for_channel(options.transform, name, "none") for name in names])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        values, base, span = _transformed(readings, kinds, times)
+    values = _Changes(readings, kinds, times).values()
     varies = np.array([len(np.unique(column[np.isfinite(column)])) > 1 for column in values.T], bool)
     explains = np.array([matches(name, options.covariates) for name in names], bool)
     fitted, covariates, constant = (np.flatnonzero(c) for c in (varies & ~explains, varies & explains, ~varies))
@@ -76,11 +106,12 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
     if gaps := int((~whole).sum()):
         notes.append(f"{gaps} of the rows lack a covariate, and are not fitted or judged")
     x = np.where(known, values[:, covariates], np.median(values[whole][:, covariates], axis=0) if gaps else 0.0)
-    posterior = fit(np.where(whole[:, None], values[:, fitted], np.nan), x, **sampling)
-    logged = np.isin(kinds[fitted], ("log", "log-return"))
-    with np.errstate(over="ignore"):
-        level = base[:, fitted] + span[:, fitted] * posterior.expected
-        expected = np.where(whole[:, None], np.where(logged, np.exp(level), level), np.nan)
+    changes = _Changes(readings[:, fitted], kinds[fitted], times)
+    posterior = fit(np.where(whole[:, None], changes.values(), np.nan), x, **sampling)
+    doubtful = (posterior.outlier_probability > 0.5) | (np.isnan(values[:, fitted]) & whole[:, None])
+    if changes.drop_echoes(posterior.expected, doubtful).any():
+        posterior = fit(np.where(whole[:, None], changes.values(), np.nan), x, **sampling)
+    expected, spread = changes.in_input_units(posterior.expected, posterior.spread)
     return FittedTable(
         names=names,
         times=times,
@@ -88,8 +119,9 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
         channels=[names[k] for k in fitted],
         values=readings[:, fitted],
         probability=posterior.outlier_probability,
-        expected=expected,
-        spread=posterior.spread * span[:, fitted] * np.where(logged, expected, 1.0),
+        expected=np.where(whole[:, None], expected, np.nan),
+        spread=spread,
+        lasting=changes.lasting(),
         covariates=[names[k] for k in covariates],
         posterior=posterior,
         notes=notes,

@@ -12,6 +12,7 @@ _NAME = r"(?:[^\\ ,=]++|\\.)++"
 _TAG_VALUE = r"(?:[^\\ ,]++|\\.)++"
 _VALUE = r'"(?:[^\\"]++|\\.)*+"|[^ ,"]++'
 _LINE = re.compile(
+    r"(?![^ ,=]++=[-+.0-9]++[ ,])"  # A serial logger's `T=21.5 H=40` would make a stream of each temperature.
     rf"({_TAG_VALUE})((?:,{_NAME}={_TAG_VALUE})*+) ++"
     rf"({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(-?[0-9]{{1,19}}))?"
 )

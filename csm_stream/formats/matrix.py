@@ -50,8 +50,9 @@ def _rows(path: str, choices: Choices, file: FileOptions, notes: Notes) -> Itera
     for chunk in source.read(path, choices, file, notes):
         streams.update(reading.stream for reading in chunk.readings)
         if len(streams) > 1:
+            names = listed(sorted(map(str, streams)), 5)
             raise InputError(
-                f"{path} holds several streams, and a fit takes one: {listed(sorted(map(str, streams)), 5)}"
+                f"{path} holds several streams, and a fit takes one: {names}; split the file, or see --long"
             )
         if intervals is None:
             yield from chunk.readings

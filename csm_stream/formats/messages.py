@@ -205,7 +205,7 @@ class Decoder:
             if not reason and not choices.insists_on(name):
                 if time_rank(name.rpartition(".")[2]) is not None:
                     reason = "another time"
-                elif is_identifier(name):
+                elif is_identifier(name) or is_identifier(name.rpartition(".")[2]):
                     reason = COUNTER
                 elif isinstance(value, bool) and not choices.asks_for(name):
                     reason = "true or false"

@@ -23,6 +23,8 @@ def check_targets(source: str, targets: dict[str, str | None]) -> None:
         for what, other in taken.items():
             if _same_file(path, other):
                 raise SettingError(f"{flag} {path} would overwrite {what}")
+        if flag == "--report" and path.lower().endswith((".pdf", ".png", ".svg", ".csv", ".xlsx", ".docx")):
+            raise SettingError(f"{flag} {path}: the report is a page of HTML; end its name in .html")
         if os.path.isdir(path):
             raise SettingError(f"{flag} {path} is a folder")
         if not os.path.isdir(os.path.dirname(os.path.realpath(path))):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from csm_stream.formats.files import source
 from csm_stream.formats.files.notes import Chunk, Notes, Notify, counted, to_standard_error
@@ -36,6 +36,7 @@ class Replay:
     ) -> None:
         self._path, self._file = path, file or FileOptions()
         self._choices = Choices(options or InputOptions(), monitor or Options(), label)
+        self._checked = False
         self.notes = Notes(notify)
         self.streams: dict[str, Stream] = {}
         self.done: float | None = None
@@ -51,6 +52,8 @@ class Replay:
     def steps(self) -> Iterator[list[Batch]]:
         """For each piece of input, a batch from each stream in it. `sources` gives the rows' order in the piece."""
         for chunk in source.read(self._path, self._choices, self._file, self.notes):
+            if (found := self.notes.understanding) and found.complete:
+                self._check_names(found.channels)
             step = self._score(chunk)
             self.done = chunk.done
             yield step
@@ -77,6 +80,12 @@ class Replay:
                 step.append(batch)
         return step
 
+    def _check_names(self, channels: Collection[str]) -> None:
+        if not self._checked:
+            self._checked, found = True, self.notes.understanding
+            for complaint in self._choices.unmatched(channels, found.left_out if found else ()):
+                self.notes.say(complaint)
+
     def _close(self) -> None:
         options = self._choices.monitor
         monitors = {name: stream.monitor for name, stream in self.streams.items() if stream.monitor}
@@ -88,9 +97,7 @@ class Replay:
                 self.notes.say(f"{counted(counts[event], noun)} {what}")
         if counts["repeated_time"] > 0.4 * sum(monitor.rows_seen for monitor in monitors.values()):
             self.notes.say("if those rows come from different sources, see --stream-column, --long and --interval")
-        channels = {name for monitor in monitors.values() for name in monitor.channels}
-        for name, idle in options.unmatched(channels).items():
-            self.notes.say(f"--{name.replace('_', '-')} names no channel: {listed(idle)}")
+        self._check_names({name for monitor in monitors.values() for name in monitor.channels})
         if failures := sum(monitor.refit_failures for monitor in monitors.values()):
             self.notes.say(f"{counted(failures, 'refit')} failed; each time the model before it stayed in use")
         cold = {name: monitor.rows_seen for name, monitor in monitors.items() if monitor.rows_seen <= options.warmup}

@@ -10,7 +10,7 @@ from functools import lru_cache
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import quoted
 from csm_stream.monitor.options import Options
-from csm_stream.settings import matches
+from csm_stream.settings import matches, suggestion
 
 COUNTER = "a counter or key"
 
@@ -27,7 +27,12 @@ _TIME_NAME = re.compile(
 )
 _IDENTIFIER = re.compile(
     r"#|id|ID|.*[a-z]Id|(?i:.*[_. ]id|(?:row|record|seq|sequence)(?:[ _]?(?:no|nr|num|number))?"
-    r"|serial[ _]?(?:no|number)|unnamed: \d+|__index_level_\d+__)"
+    r"|(?:.*[_ ])?(?:version|firmware)|serial[ _]?(?:no|number)|unnamed: \d+|__index_level_\d+__)"
+)
+_SOURCE = re.compile(
+    r"(?:.*\.)?(?:sensor|ticker|symbol|device|host|station|machine|tag|metric|channel|variable|parameter)"
+    r"(?:[_. ]?(?:id|name))?",
+    re.IGNORECASE,
 )
 
 
@@ -41,6 +46,11 @@ def time_rank(name: str) -> int | None:
 def is_identifier(name: str) -> bool:
     """Whether a name is that of a key or a running number, whatever its values."""
     return _IDENTIFIER.fullmatch(name) is not None
+
+
+def names_a_source(name: str) -> bool:
+    """Whether a name is usual for a column that says where each row or reading came from."""
+    return _SOURCE.fullmatch(name) is not None
 
 
 def names_a_day(name: str) -> bool:
@@ -82,6 +92,12 @@ class Choices:
     def insists_on(self, name: str) -> bool:
         """Named in full, a column is a channel even if it looks like a counter, a time or text."""
         return name in self.input.columns or name in self.monitor.covariates
+
+    def unmatched(self, channels: Collection[str], left_out: Collection[str]) -> list[str]:
+        """Complaints about names in the options that fit nothing. What --long left out is not known."""
+        idle = [pattern for pattern in self.input.ignore if not any(matches(name, [pattern]) for name in left_out)]
+        ignored = [f"ignore names no column: {pattern!r}{suggestion(pattern, channels)}" for pattern in idle]
+        return [f"--{complaint}" for complaint in self.monitor.unmatched(channels) + ignored * (not self.input.long)]
 
 
 @dataclass

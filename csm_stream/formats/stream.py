@@ -186,7 +186,7 @@ class Stream:
                 self._blank_rows -= count
         elif len(channels) > len(self.monitor.channels):
             self.monitor.add_channels(channels[len(self.monitor.channels) :])
-        self.monitor._on_refit = self.on_refit
+        self.monitor._on_refit, self.monitor._checks_names = self.on_refit, False
         return self.monitor
 
     def _joined(

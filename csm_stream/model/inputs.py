@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,33 @@ def as_floats(values: Any, name: str) -> Floats:
             raise TypeError(f"got {array.dtype}")
         return np.array(array, np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must hold real numbers, in rows of one length: {error}") from None
+        dtypes = values.dtypes.items() if hasattr(values, "columns") and hasattr(values, "iloc") else ()
+        odd = (f"column {column!r} holds {dtype}" for column, dtype in dtypes if dtype.kind not in "biuf")
+        raise ValueError(f"{name} must hold real numbers, in rows of one length: {next(odd, error)}") from None
 
 
 def as_rows(values: Any, width: int) -> Floats:
     """One row or many, as (n, width)."""
     rows = as_floats(values, "rows")
-    if rows.ndim < 2 and rows.size in (0, width):
+    if rows.ndim < 2 and (rows.size in (0, width) or width == 1):
         return rows.reshape(-1, width)
     if rows.ndim != 2 or rows.shape[1] != width:
         raise ValueError(f"rows must have shape ({width},) or (n, {width}), one value a channel; got {rows.shape}")
     return rows
+
+
+def by_name(rows: Any, names: Sequence[str]) -> Any:
+    """A mapping's values or a data frame's columns in the order of `names`. One with none of them stays as it is."""
+    if isinstance(rows, Mapping):
+        if unknown := [key for key in rows if key not in names]:
+            raise ValueError(f"rows has {unknown[0]!r}, which is no channel; add_channels adds one")
+        shape = np.shape(next(iter(rows.values()), np.nan))
+        return as_floats([rows.get(name, np.full(shape, np.nan)) for name in names], "rows").T
+    if not hasattr(rows, "iloc") or not (present := set(rows.keys()).intersection(names)):
+        return rows
+    if absent := [name for name in names if name not in present]:
+        raise ValueError(f"rows has some of the channels' names, but not {absent[0]!r}")
+    return rows[list(names)]
 
 
 def as_seed(seed: Any) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from csm_stream.model.compiling import Floats, without_dispatch
-from csm_stream.model.inputs import as_rows
+from csm_stream.model.inputs import as_rows, by_name
 from csm_stream.model.plain import quadrature_offset
 from csm_stream.monitor import refits, seasons, storage
 from csm_stream.monitor.incidents import Incidents
@@ -21,7 +21,7 @@ from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
 from csm_stream.monitor.starting import start
 from csm_stream.monitor.state import EVENT, RECENT, Memory, Policy, move_into, new_memory
 from csm_stream.monitor.stepping import is_ready, run_rows
-from csm_stream.monitor.times import as_microseconds
+from csm_stream.monitor.times import as_microseconds, own_times
 from csm_stream.monitor.triggers import MOST_EVENTS_A_CELL
 from csm_stream.settings import SettingError, for_channel, matches
 
@@ -45,6 +45,8 @@ class Monitor:
         self.refit_failures = 0
         self._on_refit: refits.Report | None = None
         """Called after each refit, on its thread, with its seconds and its error if it failed."""
+        self._checks_names = True
+        """Off where several streams share the options, since each may have only some of the channels."""
         self._periods = seasons.periods(self._options)
         self._offset = quadrature_offset(self._options.seed)
         window = self._options.window
@@ -89,8 +91,8 @@ class Monitor:
 
     def add_channels(self, names: Iterable[str]) -> None:
         """Append columns. Each is scored after a warm-up of its own, and the others go on as they were."""
-        if isinstance(names, str):
-            raise ValueError(f"channels must be a list of names, got the single text {names!r}")
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            raise ValueError(f"channels must be a list of names, got only {names!r}")
         channels = (*self.channels, *map(str, names))
         self._options.check_channels(channels)
         if repeated := [name for name, count in Counter(channels).items() if count > 1]:
@@ -106,10 +108,10 @@ class Monitor:
         """Score one row or (n, p) rows, each before it is learned. NaN is a missing cell; infinity is an outlier.
 
         `times` has one time for each row: datetime64 in UTC, datetimes, ISO text, or seconds since 1970.
-        A data frame that has the channels' names is read by name.
+        A mapping, or a data frame that has the channels' names, is read by name. A frame's index of times is used.
         """
-        if hasattr(rows, "iloc") and set(self.channels) <= set(rows.keys()):
-            rows = rows[list(self.channels)]
+        if type(rows) is not np.ndarray:
+            times, rows = own_times(rows) if times is None else times, by_name(rows, self.channels)
         values = as_rows(rows, len(self.channels))
         count, first = len(values), self._index
         moments = as_microseconds(times, count, self._options.timezone)
@@ -205,8 +207,9 @@ class Monitor:
         self._scorer = new_scorer(self._memory, self._parameters, members, self._offset)
 
     def _start_channels(self) -> None:
-        if not len(self._scorer.members) and (idle := self._options.unmatched(self.channels).get("covariates")):
-            _log.warning("the first fit has no covariate called %s", ", ".join(map(repr, idle)))
+        if self._checks_names and not len(self._scorer.members):
+            for complaint in self._options.unmatched(self.channels):
+                _log.warning("at the first fit, %s", complaint)
         if self._periods and not self._memory.profiles.size:
             laid_out = seasons.lay_out(self._periods, self._memory.phases[: self._index])
             self._grow(len(self.channels), len(self.covariates), int(laid_out["bins"].sum()))

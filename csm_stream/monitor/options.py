@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
+from datetime import timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -19,6 +20,7 @@ from csm_stream.settings import (
     number,
     setting,
     several,
+    suggestion,
     text,
 )
 
@@ -37,6 +39,8 @@ ALERT_OPTIONS = ("alert_budget", "accept_after", "direction", "min_change", "mut
 
 
 def _season(value: Any) -> int | str:
+    if isinstance(value, timedelta):
+        value = f"{value.total_seconds():f}s"
     if isinstance(value, str) and not value.strip().isdigit():
         if duration(value) <= 0 or not value.strip()[-1].isalpha():
             raise ValueError(f"expected a period in whole rows (48) or in time (1d), got {value!r}")
@@ -121,16 +125,16 @@ class Options(Settings):
         if size > MAX_REGRESSORS:
             raise ValueError(f"channels x window x regressors is {size:.3g}, past the limit of {MAX_REGRESSORS:.0e}")
 
-    def unmatched(self, names: Collection[str]) -> dict[str, list[str]]:
-        """By option, the channel names and globs in it that match none of `names`."""
-        given = {option: list(getattr(self, option)) for option in ("covariates", "mute")}
+    def unmatched(self, names: Collection[str]) -> list[str]:
+        """A complaint for each channel name or glob in the options that matches none of `names`."""
+        given = [(option, pattern) for option in ("covariates", "mute") for pattern in getattr(self, option)]
         for option in ("transform", "direction", "min_change"):
-            given[option] = [pattern for pattern, _ in getattr(self, option)]
-        idle = {
-            option: [pattern for pattern in patterns if not any(matches(name, [pattern]) for name in names)]
-            for option, patterns in given.items()
-        }
-        return {option: patterns for option, patterns in idle.items() if patterns}
+            given += [(option.replace("_", "-"), pattern) for pattern, _ in getattr(self, option)]
+        return [
+            f"{option} names no channel: {pattern!r}{suggestion(pattern, names)}"
+            for option, pattern in given
+            if not any(matches(name, [pattern]) for name in names)
+        ]
 
     def as_dict(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

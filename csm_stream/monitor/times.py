@@ -27,18 +27,31 @@ def _one(time: Any, zone: str) -> int:
         if moment.tzinfo is None:
             moment = datetime.combine(moment.date(), moment.time(), ZoneInfo(zone))
         time = moment.timestamp()
+    if not hasattr(time, "__abs__"):
+        raise TypeError(f"expected a datetime, ISO text or seconds since 1970, got {time!r}")
     if not abs(time) < _LARGEST_SECONDS:
         raise ValueError(f"{time!r} is too large for seconds since 1970")
     return round(float(time) * 1e6)
 
 
+def own_times(rows: Any) -> Any:
+    """A data frame's index if it holds times, or the time that names one of its rows."""
+    if not hasattr(rows, "iloc"):
+        return None
+    if rows.ndim == 1 and isinstance(rows.name, datetime):
+        return rows.name
+    return rows.index if rows.index.dtype.kind == "M" else None
+
+
 def as_microseconds(times: Any, count: int, zone: str) -> Array:
-    """datetime64 and numbers (seconds since 1970) are UTC; a datetime or ISO text that names no zone is in `zone`."""
+    """datetime64 and numbers (seconds since 1970) are UTC; any other time that names no zone is in `zone`."""
     if times is None:
         return _NO_TIMES[:count] if count <= len(_NO_TIMES) else np.full(count, NO_TIME)
     try:
         if getattr(getattr(times, "dtype", None), "tz", None):
             times = times.to_numpy("M8[us]")
+        elif zone != "UTC" and hasattr(times, "tz_localize") and hasattr(times, "dtype"):
+            times = times.to_numpy(object)
         array = np.atleast_1d(np.asarray(times))
         if array.shape != (count,):
             raise ValueError(f"expected {count}, one for each row, got shape {array.shape}")

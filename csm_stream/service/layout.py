@@ -25,7 +25,7 @@ def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str,
                 raise Refused(f"topic {name} does not exist; create it, or give --create-topics")
             if topic is None:
                 topic = topics.ensure(name, like, config)
-                log.info("created topic %s with %d partitions", name, topic.partitions)
+                log.info("created topic %s (partitions: %d)", name, topic.partitions)
             return topic
 
         source = find(options.input, options.create_topics)

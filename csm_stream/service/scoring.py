@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 MAX_LOADS = 128
 """Streams that one step may load or create."""
+_MOST_EXPLAINED = 20
 
 
 @dataclass(slots=True)
@@ -53,7 +54,9 @@ class Scorer:
         self._options, self._metrics, self._health = context.options, context.metrics, context.health
         self._outbox, self._member = clients.outbox, clients.member
         self._decoder, self._encoder = Decoder(context.input, context.monitor), Encoder(context.records)
-        self._explained = False
+        self._unmatched = context.monitor.unmatched
+        self._explained: set[tuple[str, ...]] = set()
+        self._unexplained = True
         self.partitions: dict[int, Streams] = {}
 
     def score(self, partition: int, backlog: deque[Message], limit: int, replay_until: int | None) -> int:
@@ -97,7 +100,7 @@ class Scorer:
                         work.readings.append(reading)
                         work.messages.append(message)
                 rows += max(len(readings) - 1, 0)
-                if not self._explained:
+                if self._unexplained:
                     self._explain(message.value)
             except MessageError as error:
                 step.reject(message, error)
@@ -106,10 +109,15 @@ class Scorer:
         return taken
 
     def _explain(self, value: bytes) -> None:
+        """Say what is made of a stream's first message, unless that has been said of another stream."""
         if understood := self._decoder.explain(value):
-            self._explained = True
-            for line in understood.lines():
-                log.info("%s", line)
+            self._unexplained, lines = False, tuple(understood.lines())
+            if lines not in self._explained:
+                self._explained.add(lines)
+                for line in lines:
+                    log.info("%s", line)
+                for complaint in () if understood.named_by else self._unmatched(understood.channels):
+                    log.warning("in that message, --%s", complaint)
 
     def _admit(self, step: _Step, name: str, message: Message) -> _Work | None:
         streams, through = step.streams, step.streams.through(name)
@@ -123,6 +131,7 @@ class Scorer:
             if any(name in other.known for other in self.partitions.values()):
                 log.warning("stream %r is in several partitions, each scored apart; give its messages one key", name)
             streams.known.add(name)
+            self._unexplained = len(self._explained) < _MOST_EXPLAINED
         step.loads += name not in streams.resident
         step.work[name] = _Work(through)
         return step.work[name]

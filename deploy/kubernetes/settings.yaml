@@ -10,7 +10,7 @@ data:
   CSM_SASL_USERNAME: csm-stream
   CSM_SASL_PASSWORD_FILE: /etc/csm-stream/sasl-password
   CSM_INPUT: rows
-  CSM_OUTPUT: scores
+  CSM_OUTPUT: records
   CSM_ALERTS: alerts
   CSM_DEAD_LETTERS: dead-letters
   CSM_LOG_FORMAT: json

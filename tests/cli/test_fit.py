@@ -41,6 +41,22 @@ def test_json_in_a_pipe_with_the_cleaned_table_and_a_report(table, capfd, tmp_pa
     assert (tmp_path / "fit.html").read_text().lower().startswith("<!doctype html")
 
 
+@pytest.mark.parametrize("transform", ["log-return", "difference"])
+def test_a_bad_tick_is_replaced_with_no_echo_and_a_lasting_step_stays(tmp_path, monkeypatch, capfd, transform):
+    monkeypatch.chdir(tmp_path)
+    true = (100 * np.exp(0.004 * normal_rows(np.random.default_rng(0), 400, chain(2, 0.9)).cumsum(0))).round(2)
+    true[200:, 1] += 30
+    given = true.copy()
+    given[300, 0] *= 10
+    pd.DataFrame(given, columns=["a", "b"]).to_csv("in.csv", index=False)
+    assert main(["fit", "in.csv", "--transform", transform, "--cleaned", "clean.csv"]) == 0
+    outliers = json.loads(capfd.readouterr().out)["outliers"]
+    assert [(cell["index"], cell["channel"]) for cell in outliers] == [(300, "a"), (200, "b")]
+    cleaned = pd.read_csv("clean.csv").to_numpy()
+    assert np.argwhere(cleaned != true).tolist() == [[300, 0]]
+    assert cleaned[300, 0] == round(cleaned[300, 0], 3) == pytest.approx(true[300, 0], abs=0.6)
+
+
 def test_text_names_the_outlying_cell_and_a_short_chain_warns(table, capfd):
     assert main(["fit", "in.csv", "--format", "text", "--draws", "20"]) == 0
     out, notices = capfd.readouterr()
@@ -62,7 +78,7 @@ def test_a_transform_gives_expected_values_in_the_files_units(tmp_path, capfd):
     ("arguments", "status", "cause"),
     [
         ("in.csv --cleaned in.csv", 2, "would overwrite the input"),
-        ("in.csv --covariates lod", 2, "--covariates names no channel: lod"),
+        ("in.csv --covariates lod", 2, "--covariates names no channel: 'lod'; did you mean 'load'?"),
         ("in.csv --variant t", 2, "variant: expected one of"),
         ("in.csv --columns setpoint", 1, "nothing to fit"),
         ("absent.csv", 1, "absent.csv"),

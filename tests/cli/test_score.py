@@ -122,7 +122,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(score, tmp_path, monkeypat
     monkeypatch.setenv("CSM_WARMUP", "110")
     assert (warmup(), warmup("--warmup", "120")) == (110, 120)
     (tmp_path / "csm.toml").write_text("warmpu = 100")
-    assert "did you mean warmup?" in score("plant.csv", "--config", "csm.toml")[2]
+    assert "did you mean 'warmup'?" in score("plant.csv", "--config", "csm.toml")[2]
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,10 @@ def test_a_flag_beats_a_variable_which_beats_the_file(score, tmp_path, monkeypat
     [
         ("absent.csv", 1, "absent.csv: No such file"),
         (".", 1, "directory"),
-        ("plant.csv --warmup 3", 2, "warmup: expected a whole number"),
+        ("plant.csv --warmup 3", 2, "--warmup: expected a whole number"),
+        ("plant.csv --alert-budget -1", 2, "--alert-budget: expected a number"),
+        ("plant.csv --delimiter ;", 1, "no numbers; line"),
+        ("plant.csv --report out.pdf", 2, "a page of HTML"),
         ("plant.csv --labels fault", 2, "--labels: no column is named 'fault'"),
         ("plant.csv --fields all", 2, "fields: expected one of"),
         ("plant.csv --time-column none --seasons 1d", 1, "which a season in time needs"),
@@ -141,7 +144,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(score, tmp_path, monkeypat
         ("plant.csv -o absent/out.csv", 2, "folder does not exist"),
         ("plant.csv -o out.xlsx", 2, "only jsonl, csv and table are written"),
         ("plant.csv --warmup 600", 0, "the input has 500 rows, and warm-up takes 600"),
-        ("plant.csv --transform d=log", 0, "--transform names no channel: d"),
+        ("plant.csv --transform d=log", 0, "--transform names no channel: 'd'"),
     ],
 )
 def test_the_last_line_names_the_cause(score, tmp_path, arguments, status, cause):
@@ -149,6 +152,53 @@ def test_the_last_line_names_the_cause(score, tmp_path, arguments, status, cause
     found, _, err = score(*arguments.split())
     assert (found, cause in err.splitlines()[-1]) == (status, True), err
     assert (tmp_path / "plant.csv").read_text() == plant_csv()
+
+
+@pytest.mark.parametrize("flag", ["--ignore", "--covariates", "--mute"])
+def test_a_misspelt_channel_is_told_once_with_its_likely_name(score, tmp_path, caplog, flag):
+    (tmp_path / "named.csv").write_text(plant_csv().replace("a,b,c", "flow,pressure,heat", 1))
+    assert score("named.csv", flag, "presure")[2].count("'presure'; did you mean 'pressure'?") == 1
+    assert "names no" not in score("named.csv", flag, "pres*")[2]
+    assert not caplog.records
+
+
+def test_variables_are_named_when_misspelt_or_wrong(score, monkeypatch):
+    monkeypatch.setenv("CSM_ALERTBUDGET", "1")
+    monkeypatch.setenv("CSM_STREAM_PORT", "9464")
+    monkeypatch.setenv("CSM_WINDOW", "wide")
+    misspelt, wrong = score("plant.csv")[2].splitlines()
+    assert misspelt.endswith("did you mean CSM_ALERT_BUDGET?")
+    assert "CSM_WINDOW: expected a whole number" in wrong
+
+
+def test_a_negative_value_is_not_taken_for_a_flag(score, tmp_path):
+    (tmp_path / "coded.csv").write_text("a,b\n" + "1.5,2.5\n0.5,2.0\n" * 10 + "-1e30,3.5\n2.5,-99\n")
+    out = score("coded.csv", "--missing", "-1e30,-99", "--fields", "value", "--warmup", "20")[1]
+    assert [list(json.loads(line)["value"].values()) for line in out.splitlines()[20:]] == [[None, 3.5], [2.5, None]]
+
+
+def test_sources_in_turns_get_a_hint_and_nested_counters_are_no_channels(score, tmp_path):
+    lines = [
+        {"ts": 1.7e9 + i, "sensor": "ab"[i % 2], "value": i % 7, "meta": {"seq": i, "version": "1.2"}} for i in range(9)
+    ]
+    (tmp_path / "long.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    notices = score("long.jsonl")[2]
+    assert "channels (1): value" in notices
+    assert "if 'sensor' varies, see --stream-column or --long" in notices
+    assert "varies" not in score("long.jsonl", "--stream-column", "sensor")[2]
+
+
+def test_a_serial_loggers_lines_are_not_taken_for_influx(score, tmp_path):
+    (tmp_path / "serial.txt").write_text("T=21.5 H=40.1\nT=21.6 H=40.2\n")
+    status, out, notices = score("serial.txt")
+    assert (status, out, "Influx" in notices) == (1, "", False)
+
+
+def test_a_price_of_zero_is_infinitely_far(score, tmp_path):
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, 400).cumsum())
+    prices[350] = 0
+    np.savetxt("price.csv", prices, "%.3f", header="price", comments="")
+    assert score("price.csv", "--transform", "log-return", "--format", "table")[1].split()[-1] == "-inf"
 
 
 def test_a_failure_leaves_the_older_output_as_it_was(score, tmp_path):

@@ -65,11 +65,31 @@ def test_any_form_of_rows_and_times_gives_the_same_without_compiling_again():
         (frozen, [time.timestamp() for time in times]),
         (rows.tolist(), [time.isoformat() for time in times]),
         (shuffled, naive),
+        (shuffled.set_index(times.tz_localize(None)), None),
+        (dict(zip(whole.channels, rows.T, strict=True)), times),
     ]:
         assert_same(whole, [monitor_for(rows, **options).update(form, moments)])
     monitor = monitor_for(rows, **options)
     assert_same(whole, [monitor.update(row, time) for row, time in zip(rows, times, strict=True)])
+    monitor = monitor_for(rows, **options | {"seasons": pd.Timedelta("1D")})
+    assert_same(whole, [monitor.update(row) for _, row in shuffled.set_index(times).iterrows()])
     assert len(stepping.run_rows.signatures) == 1
+
+
+def test_a_mapping_may_leave_cells_out_and_one_channel_takes_a_plain_series():
+    rows = sensors(52, 400, 2)
+    rows[::7, 1] = np.nan
+    monitor = monitor_for(rows)
+    parts = [monitor.update({"s0": a} if np.isnan(b) else {"s1": b, "s0": a}) for a, b in rows]
+    assert_same(replay(rows), parts)
+    assert_same(replay(rows[:, :1]), [Monitor(["s0"], window=1000).update(rows[:, 0])])
+
+
+def test_a_misspelt_channel_is_logged_at_the_first_fit(caplog):
+    replay(sensors(53, 400), min_change={"s11": 1})
+    assert [record.getMessage() for record in caplog.records] == [
+        "at the first fit, min-change names no channel: 's11'; did you mean 's1'?"
+    ]
 
 
 def test_a_row_is_scored_before_it_is_learned_and_later_rows_cannot_reach_back():
@@ -173,6 +193,11 @@ def test_a_snapshot_of_format_1_opens_whole():
     [
         (lambda: Monitor([]), ValueError, "at least one channel"),
         (lambda: Monitor("flow"), ValueError, "list of names"),
+        (lambda: Monitor(3), ValueError, "list of names"),
+        (lambda: Monitor(["a", "b"]).update(pd.DataFrame({"b": [1], "A": [2]})), ValueError, "but not 'a'"),
+        (lambda: Monitor(["a"]).update(pd.DataFrame({"a": ["high"]})), ValueError, "column 'a' holds"),
+        (lambda: Monitor(["a"]).update({"A": 1}), ValueError, "'A', which is no channel"),
+        (lambda: Monitor(["a"]).update([1], pd.Period("2026-01")), ValueError, "expected a datetime"),
         (lambda: Monitor(["a", "a"]), ValueError, "'a' is repeated"),
         (lambda: Monitor(map(str, range(1001))), ValueError, "limit of 1000"),
         (lambda: Monitor(map(str, range(900)), window=100_000), ValueError, "past the limit"),

@@ -11,7 +11,7 @@ def example(language):
     return re.search(rf"```{language}\n(.*?)```", PAGE, re.S)[1]
 
 
-def test_the_first_example_scores_and_alerts(cluster):
+def test_the_first_example_scores_and_alerts(cluster, capsys):
     suffix = cluster.topic("example")
     commands = re.sub(r" (rows|records|alerts)\b", rf" \1-{suffix}", example("sh"))
     run, simulate = (shlex.split(line)[1:] for line in commands.replace("127.0.0.1:9092", cluster.brokers).splitlines())
@@ -19,3 +19,7 @@ def test_the_first_example_scores_and_alerts(cluster):
     assert main(simulate) == 0
     assert len({record.key for record in cluster.read(f"records-{suffix}", 3000)}) == 3
     assert cluster.read(f"alerts-{suffix}", 1)
+    client = re.sub(r'"(rows|records|alerts)"', rf'"\1-{suffix}"', example("python"))
+    exec(client.replace("127.0.0.1:9092", cluster.brokers), {})
+    assert f'alerts-{suffix} {{"version":1' in capsys.readouterr().out
+    assert b"pump-1" in {record.key for record in cluster.read(f"records-{suffix}", 3001)}

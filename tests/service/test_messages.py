@@ -98,3 +98,17 @@ def test_kafkas_own_console_clients(cluster):
         assert partition == f"Partition:{record.pop('partition')}"
         del record["offset"]
     assert found == replay(rows, cluster.folder, *pipeline.model)
+
+
+def test_the_log_explains_each_kind_of_stream_once_and_names_a_misspelt_channel(cluster, caplog):
+    pipeline = Pipeline(cluster)
+    pump, fan = b'{"pressure": 1.5}', b'{"speed": 2.5}'
+    cluster.produce(pipeline.input, [(b"pump-0", pump), (b"pump-1", pump), (b"fan", fan)] * 2)
+    with caplog.at_level("INFO", "csm_stream"):
+        pipeline.work("--mute", "presure")
+    assert [line for line in caplog.messages if "channel" in line] == [
+        "channels (1): pressure",
+        "in that message, --mute names no channel: 'presure'; did you mean 'pressure'?",
+        "channels (1): speed",
+        "in that message, --mute names no channel: 'presure'",
+    ]

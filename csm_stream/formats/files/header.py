@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from csm_stream.formats.files.cells import Kind, Row, kind_of
 from csm_stream.formats.files.opening import InputError
+from csm_stream.formats.readings import quoted
 from csm_stream.formats.roles import time_rank
 
 _JUDGED = 100
@@ -74,7 +75,10 @@ def find_header(sample: list[Row], missing: frozenset[str], delimiter: str | Non
     ]
     valued = [row for row in lines if Kind.NUMBER in row.kinds and not is_comment(row.cells)]
     if not valued:
-        raise NoRows("it has no numbers" if lines else "it has no rows" if line else "it is empty")
+        if not lines:
+            raise NoRows("it has no rows" if line else "it is empty")
+        last = f"line {lines[-1].number} is read as {', '.join(map(quoted, lines[-1].cells[:4]))}"
+        raise NoRows("it has one line, and no numbers" if len(lines) == 1 else f"it has no numbers; {last}")
     body = _Body(valued[len(valued) // 2 :] if len(valued) < 8 else valued[len(valued) // 3 :])
     start = _first_row(lines, body, known=line is not None)
     first = lines[start].number

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from csm_stream.formats.readings import Reading, quoted
-from csm_stream.formats.roles import Understanding, printable
+from csm_stream.formats.roles import Understanding, names_a_source, printable
 
 Notify = Callable[[str], None]
 _SHOWN = 3
@@ -47,6 +47,9 @@ class Notes:
         self.understanding = understanding
         for line in understanding.lines():
             self.say(line)
+        sources = [name for name, why in understanding.left_out.items() if "--" not in why and names_a_source(name)]
+        if sources and not understanding.stream and not understanding.named_by:
+            self.say(f"all rows are taken as one series; if {quoted(sources[0])} varies, see --stream-column or --long")
 
     def skip(self, line: int, reason: str, cause: str) -> None:
         """A line that gives no reading. The first few of each kind are told at once, and the rest counted."""
