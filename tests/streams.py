@@ -28,6 +28,13 @@ def sensors(seed, n=2500, p=5, rho=0.75):
     return normal_rows(np.random.default_rng(seed), n, equal(p, rho))
 
 
+def pump(seed, n):
+    """Flow, pressure, and whether it runs: on and off for 30 to 120 rows at a time."""
+    rng = np.random.default_rng(seed)
+    on = np.repeat(np.arange(n) % 2, rng.integers(30, 120, n))[:n]
+    return np.column_stack([on * rng.normal(100, 1, n), 4 * on + rng.normal(1, 0.05, n), on])
+
+
 def monitor_for(rows, **options):
     return Monitor([f"s{k}" for k in range(np.shape(rows)[1])], **{"window": 1000} | options)
 

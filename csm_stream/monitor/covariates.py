@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from csm_stream.model.compiling import Array, Record, kernel
 from csm_stream.monitor import seasons
-from csm_stream.monitor.state import BASELINE, RECENT, Memory, Scorer
+from csm_stream.monitor.habits import holds
+from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory, Scorer
 from csm_stream.monitor.transforms import in_units
 
 _LARGEST = 1e12
@@ -14,10 +15,11 @@ _WILD = 30.0
 
 @kernel
 def _follow(channel: Record, cell: Record) -> None:
-    """Keep a value for the covariate. The last one stands in for a gap or a wild reading, with due doubt."""
+    """Keep a value for the covariate. The last one stands in for a gap, a wild reading or a run of it, with doubt."""
     value = in_units(channel, cell)
     step, usual = value - channel["reading"], channel["variances"][0]
-    if not abs(value) < _LARGEST:
+    code = channel["streak"] and cell["repeat"] and not holds(channel)
+    if not abs(value) < _LARGEST or code:
         channel["doubt"] = min(channel["doubt"] + usual, 2 * max(usual, 1.0))
     elif step**2 > _WILD**2 * max(usual, 1.0) and not channel["streak"]:
         channel["doubt"], channel["streak"] = step**2, 1
@@ -41,7 +43,8 @@ def gather(memory: Memory, scorer: Scorer, slot: int) -> None:
     for j in range(len(scorer.members)):
         k = scorer.members[j]
         channel, outside = memory.channels[k], scorer.outside[j]
-        known = seasons.look_up(outside, memory.visits[k], memory.profiles[k], memory.seasons, memory.phases[slot])
+        shifted, phases = channel["incident"][SHIFT] >= 0, memory.phases[slot]
+        known = seasons.look_up(outside, memory.visits[k], memory.profiles[k], memory.seasons, phases, shifted)
         for x in range(len(outside)):
             if x < count:
                 memory.seasonal[k, slot, x] = outside[x]

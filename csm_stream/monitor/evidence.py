@@ -10,9 +10,10 @@ from __future__ import annotations
 import math
 
 from csm_stream.model.compiling import Array, Floats, Record, inlined_kernel, kernel
-from csm_stream.monitor import seasons
+from csm_stream.model.gibbs import MISSING, OUTLIER
 from csm_stream.monitor.peaks import extend, largest, thin
-from csm_stream.monitor.state import BASELINE, KEPT_PEAKS, RECENT, SHIFT, SPIKE, Memory, Policy
+from csm_stream.monitor.seasons import rows_since_stand_in
+from csm_stream.monitor.state import BASELINE, CONFIRMED, KEPT_PEAKS, RECENT, SHIFT, SPIKE, Memory, Policy
 
 PAUSE = (5, 10, 0, 0)
 """By kind: quiet rows after which a channel has recovered."""
@@ -45,11 +46,23 @@ def _wanted(channel: Record, reading: float, view: int) -> bool:
 
 
 @kernel
-def _spike_size(channel: Record, reading: float) -> float:
-    if not (channel["probability"][RECENT] > _SURE and _wanted(channel, reading, RECENT)):
+def _was_away(cells: Array, slot: int) -> bool:
+    """Whether the baseline held most of the last few readings to be outliers, with or without an alert."""
+    away = 0
+    for back in range(1, 8):
+        away += OUTLIER <= cells[(slot - back) % len(cells)]["state"][BASELINE] < MISSING
+    return away >= 4
+
+
+@kernel
+def _spike_size(channel: Record, cells: Array, slot: int, reading: float) -> float:
+    if not (channel["probability"][RECENT] > _SURE and _wanted(channel, reading, RECENT)) or cells[slot]["frozen"]:
         return 0.0
-    if channel["incident"][SHIFT] >= 0 and channel["probability"][BASELINE] < 0.5:
-        return 0.0  # it is coming back from the shift
+    shifted = channel["incident"][SHIFT] >= 0
+    if channel["probability"][BASELINE] < 0.5 and (shifted or _was_away(cells, slot)):
+        return 0.0  # it is coming back
+    if shifted and abs(channel["value"] - channel["mean"][RECENT]) < 0.5 * abs(channel["offset"]):
+        return 0.0  # it is small beside the shift that it rides on
     return float(min(abs(channel["deviation"][RECENT]), _LARGEST_PEAK))
 
 
@@ -71,39 +84,49 @@ def _shift_size(channel: Record, cell: Record, reading: float) -> float:
 
 
 @kernel
-def _is_rare(history: Record, kind: int, evidence: float, remembered: float, index: int, budget: float) -> bool:
+def _is_rare(
+    history: Record, kind: int, evidence: float, remembered: float, index: int, budget: float, reach: float
+) -> bool:
     if kind == SPIKE:  # a burst over a few rows adds up
         carried = history["latest"] * 0.5 ** max(index - history["last"], 1)
         evidence, remembered = evidence + carried, remembered + carried
     rate = budget / 1000 * _SHARES[kind]
-    horizon = KEPT_PEAKS / 2 / rate
+    horizon = min(KEPT_PEAKS / 2 / rate, reach)
     extend(history, remembered, index, TOGETHER[kind], _LONGEST_EVENT, horizon)
     return evidence >= largest(history, max(round(rate * min(index, horizon)), 2), index, horizon, math.inf)
+
+
+@kernel
+def _habit(peaks: Record, size: float, index: int, pause: int, longest: int, horizon: float) -> float:
+    """Add to a channel's peaks, and return the size that it has reached often, or 0."""
+    extend(peaks, size, index, pause, longest, horizon)
+    thin(peaks, size, 2 * _HABIT_RANK)
+    return largest(peaks, _HABIT_RANK, index, horizon, _OTHER_SORT * max(size, _ORDINARY_PEAK))
 
 
 @inlined_kernel
 def weigh(memory: Memory, members: Array, policy: Policy, kind: int, index: int, readings: Floats) -> bool:
     """Set each member's evidence of a spike or a shift, and add it to the history; return whether the row's is rare."""
     evidence = remembered = 0.0
-    slot, horizon = index % memory.cells.shape[1], float(policy.horizon)
+    # A first weekend, taken for two weekdays, must not raise the bar for later faults.
+    slot, reach = index % memory.cells.shape[1], rows_since_stand_in(memory.seasons, index)
     for k in members:
         channel = memory.channels[k]
         if kind == SPIKE:
-            channel["evidence"] = _spike_size(channel, readings[k])
+            size = _spike_size(channel, memory.cells[k], slot, readings[k])
         else:
-            channel["evidence"] = _shift_size(channel, memory.cells[k, slot], readings[k])
-        if channel["evidence"] > 0:
-            peaks, inside = memory.peaks[k + 1, kind], channel["incident"][kind] >= 0
-            fair = not seasons.stands_in(memory.visits[k], memory.profiles[k], memory.seasons)
-            if fair:
-                longest = _LONGEST_EVENT + inside * policy.accept_after
-                extend(peaks, channel["evidence"], index, PAUSE[kind], longest, horizon)
-                thin(peaks, channel["evidence"], 2 * _HABIT_RANK)
-            habit = largest(peaks, _HABIT_RANK, index, horizon, _OTHER_SORT * max(channel["evidence"], _ORDINARY_PEAK))
-            ratio = channel["evidence"] / max(habit, _ORDINARY_PEAK)
+            size = _shift_size(channel, memory.cells[k, slot], readings[k])
+        channel["evidence"] = size
+        if size > 0:
+            inside, horizon = channel["incident"][kind] >= 0, min(float(policy.horizon), reach)
+            longest = _LONGEST_EVENT + inside * policy.accept_after
+            habit = _habit(memory.peaks[k + 1, kind], size, index, PAUSE[kind], longest, horizon)
+            if kind == SPIKE and channel["probability"][BASELINE] > _SURE:
+                habit = _habit(memory.peaks[k + 1, CONFIRMED], size, index, PAUSE[kind], longest, horizon)
+            ratio = size / max(habit, _ORDINARY_PEAK)
             if not inside or index - channel["entered"][kind] < TOGETHER[kind]:
                 evidence += math.log1p(ratio**2)
-                remembered += fair * math.log1p(min(ratio, _LARGEST_REMEMBERED[1 if habit else 0]) ** 2)
+                remembered += math.log1p(min(ratio, _LARGEST_REMEMBERED[1 if habit else 0]) ** 2)
     if evidence == 0 or policy.budget == 0:
         return False
-    return _is_rare(memory.peaks[0, kind], kind, evidence, remembered, index, policy.budget)
+    return _is_rare(memory.peaks[0, kind], kind, evidence, remembered, index, policy.budget, reach)

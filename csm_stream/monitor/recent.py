@@ -10,7 +10,7 @@ import math
 from csm_stream.model.compiling import Array, Floats, Record, inlined_kernel, kernel
 from csm_stream.model.gibbs import CLEAN
 from csm_stream.monitor.habits import activity, holds, noise_floor
-from csm_stream.monitor.state import MEMORIES, RECENT
+from csm_stream.monitor.state import MEMORIES, RECENT, SHIFT
 from csm_stream.monitor.transforms import is_change
 
 _LEVEL_MEMORY = 64.0
@@ -111,7 +111,8 @@ def _push(filters: Floats, value: float, outside: Floats) -> None:
 
 @inlined_kernel
 def _learn_square(channel: Record, square: float) -> None:
-    for m in range(len(MEMORIES)):
+    """Under a shift alert only the two short memories learn, so that the fault is soon forgotten."""
+    for m in range(2 if channel["incident"][SHIFT] >= 0 else len(MEMORIES)):
         channel["variances"][m] += (square - channel["variances"][m]) / MEMORIES[m]
 
 

@@ -23,6 +23,8 @@ _CYCLES = 16
 """A profile's memory, in periods."""
 _FAR = 5.0
 """In mean absolute errors: four standard deviations."""
+_NUDGE = 0.4
+"""A season's offset, in rows."""
 _QUARTER_HOUR = 900_000_000
 _WEEK = 604_800_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -64,7 +66,7 @@ def lay_out(lengths: list[tuple[int, bool]], seen: Floats) -> Array:
         # At most a bin for five minutes of a week, or for a minute of a day.
         bins = min(max(round(rows), 2), 1440 if timed and length % _WEEK else 2016)
         nested = j > 0 and lengths[j - 1][1] == timed and length % lengths[j - 1][0] == 0
-        seasons[j] = bins, seasons["bins"].sum(), 0.4 / rows, 2 * rows > len(seen), nested
+        seasons[j] = bins, seasons["bins"].sum(), _NUDGE / rows, 2 * rows > len(seen), nested
     return seasons
 
 
@@ -83,15 +85,19 @@ def trusted_profiles(memory: Memory, members: Array) -> Iterator[Array]:
 
 
 @kernel
-def _close_visit(visit: Record, profile: Array, season: Record) -> None:
-    """Fold a finished visit into its bin. A far visit counts only if the last one there agrees with it."""
+def _close_visit(visit: Record, profile: Array, season: Record, shifted: bool) -> None:
+    """Fold a finished visit into its bin. A far visit counts only if the last one there agrees with it.
+
+    Under a shift alert a near one does not count at all, or the fault's edges would come back each period.
+    """
     value, entry = visit["total"] / visit["count"], profile[visit["bin"]]
     error, weight = value - entry["mean"], 1 / min(entry["count"] + 1, _CYCLES)
     if not entry["count"]:
         entry["mean"], entry["count"] = value, 1
     elif abs(error) <= _FAR * visit["error"] or visit["errors"] < 8:
-        entry["mean"] += weight * error
-        entry["count"] = min(entry["count"] + 1, _CYCLES)
+        if not shifted:
+            entry["mean"] += weight * error
+            entry["count"] = min(entry["count"] + 1, _CYCLES)
         visit["level"] += error / season["bins"]
         visit["streak"] = 0.0
     else:
@@ -110,14 +116,14 @@ def _close_visit(visit: Record, profile: Array, season: Record) -> None:
 
 
 @kernel
-def look_up(out: Floats, visits: Array, profile: Array, seasons: Array, phase: Floats) -> bool:
+def look_up(out: Floats, visits: Array, profile: Array, seasons: Array, phase: Floats, shifted: bool) -> bool:
     """Each season's value at this row; return whether the shortest one has seen this phase."""
     known = True
     for j in range(len(seasons)):
         season, visit = seasons[j], visits[j]
         at = season["start"] + int((phase[j] + season["offset"]) * season["bins"]) % season["bins"]
         if at != visit["bin"] and visit["count"]:
-            _close_visit(visit, profile, season)
+            _close_visit(visit, profile, season, shifted)
             visit["total"] = visit["count"] = 0.0
         visit["bin"] = at
         if profile[at]["count"]:
@@ -130,12 +136,13 @@ def look_up(out: Floats, visits: Array, profile: Array, seasons: Array, phase: F
 
 
 @kernel
-def stands_in(visits: Array, profile: Array, seasons: Array) -> bool:
-    """Whether a shorter season stands in for one that has not yet seen this row's phase."""
-    for j in range(len(seasons)):  # noqa: SIM110
-        if seasons[j]["nested"] and not profile[visits[j]["bin"]]["count"]:
-            return True
-    return False
+def rows_since_stand_in(seasons: Array, index: int) -> float:
+    """Rows since a shorter season last stood in for a longer one; infinite if none has, or if one still does."""
+    since = math.inf
+    for season in seasons:
+        if season["nested"] and index > _NUDGE / season["offset"]:
+            since = min(since, index - _NUDGE / season["offset"])
+    return since
 
 
 @kernel

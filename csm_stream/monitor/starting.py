@@ -9,7 +9,7 @@ from csm_stream.monitor import refits
 from csm_stream.monitor.covariates import follow_covariates
 from csm_stream.monitor.options import Options
 from csm_stream.monitor.parameters import Parameters, new_scorer
-from csm_stream.monitor.state import EVENT, RECENT, SHIFT, SPIKE, Memory, Policy
+from csm_stream.monitor.state import CONFIRMED, EVENT, RECENT, SHIFT, SPIKE, Memory, Policy
 from csm_stream.monitor.stepping import run_rows
 from csm_stream.monitor.window import spread_of
 
@@ -34,6 +34,24 @@ def _set_units(memory: Memory, k: int, slots: Array) -> tuple[float, float]:
     return float(np.clip((np.median(values[:9]) - centre) / unit, -1e6, 1e6)), step**2
 
 
+def _first_slopes(memory: Memory, k: int, slots: Array) -> Floats:
+    """A channel's steps against its covariates', by least absolute errors.
+
+    Started from 0, a fit would take the rows where a switch flips for outliers, and these alone show its effect.
+    """
+    channel, covariates = memory.channels[k], memory.channels["covariate"].nonzero()[0]
+    values = memory.cells["value"][k, slots]
+    left = np.diff((np.where(abs(values) < 1e100, values, np.nan) - channel["centre"]) / channel["unit"])
+    slopes = np.zeros(len(covariates))
+    for x, steps in enumerate(np.diff(memory.cells["target"][covariates][:, slots].astype(float))):
+        moved = (steps != 0) & (abs(left) < 1e12)
+        if moved.any():
+            ratios, weights = left[moved] / steps[moved], abs(steps[moved])
+            slopes[x] = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
+            left -= slopes[x] * steps
+    return slopes
+
+
 def _rewind(memory: Memory, members: Array, levels: Floats, variances: Floats, slot: int) -> None:
     channels, seasons = memory.channels, len(memory.seasons)
     memory.filters[members] = 0.0
@@ -46,7 +64,7 @@ def _rewind(memory: Memory, members: Array, levels: Floats, variances: Floats, s
     power = memory.visits["power"][members]
     memory.profiles[members], memory.visits[members] = 0, 0
     memory.visits["power"][members] = power
-    memory.peaks[members + 1, SPIKE : SHIFT + 1] = 0
+    memory.peaks[members[:, None] + 1, [SPIKE, SHIFT, CONFIRMED]] = 0
 
 
 def start(
@@ -75,6 +93,10 @@ def start(
     if width > 1:
         memory.recent[members, 1] = 1.0
         memory.recent[members, width + 1 : width + 1 + min(seasons, 1)] = -1.0
+    for k in members if channels["covariate"].any() else ():
+        slopes = memory.recent[k].reshape(-1, width)[1 + seasons :]
+        slopes[:, 0] = _first_slopes(memory, k, slots)
+        slopes[:, 1:2] = -slopes[:, :1]
     history, rates = memory.peaks[0].copy(), parameters.rate.copy()
     nothing = np.zeros(0, np.int64), np.zeros((0, seasons)), np.zeros((0, 0, 0)), np.zeros(0), np.zeros(0, EVENT)
     for turn in range(_ROUNDS + 1):

@@ -12,6 +12,8 @@ from csm_stream.model.row import Gaussian, Row
 
 RECENT, BASELINE = 0, 1
 SPIKE, SHIFT, STUCK, ABSENT = 0, 1, 2, 3
+CONFIRMED = 4
+"""Among the peaks: spikes that the baseline saw too. A machine's switching, which it does not, is no habit for them."""
 NO_TIME = np.iinfo(np.int64).min
 MEMORIES = (10.0, 30.0, 100.0, 1000.0)
 """Of the running variances, in readings."""
@@ -179,7 +181,7 @@ class Memory(NamedTuple):
     visits: Array
     """(p, seasons)"""
     peaks: Array
-    """(p + 1, kinds): the stream's, then each channel's."""
+    """(p + 1, kinds + 1): the stream's, then each channel's."""
 
 
 class View(NamedTuple):
@@ -237,7 +239,7 @@ def new_memory(channels: int, rows: int, lags: int, seasons: int, covariates: in
         seasons=np.zeros(seasons, SEASON),
         profiles=np.zeros((channels, bins), BIN),
         visits=np.zeros((channels, seasons), VISIT),
-        peaks=np.zeros((channels + 1, 4), PEAKS),
+        peaks=np.zeros((channels + 1, 5), PEAKS),
     )
     memory.stream["time"], memory.stream["incident"] = NO_TIME, -1
     memory.cells["value"] = np.nan

@@ -46,8 +46,10 @@ def forward(channel: Record, reading: float, rows: float, duration: float) -> fl
     if abs(target - channel["fallback"]) < abs(target - channel["previous"]):
         channel["base"] = channel["fallback"]
     change = (level - channel["base"]) / channel["span"]
+    # One fall of a counter is a reset, and a run of them is a fault.
+    falling = channel["last"] < 0 or (channel["previous"] < channel["fallback"] and level < channel["previous"])
     channel["previous"], channel["fallback"], channel["elapsed"] = level, math.nan, 0.0
-    if channel["transform"] == RATE and change < 0:
+    if channel["transform"] == RATE and change < 0 and not falling:
         channel["fallback"] = channel["base"] + channel["usual"] * channel["span"]
         return math.nan
     return float(change)

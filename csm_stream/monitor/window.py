@@ -137,6 +137,10 @@ def _prior(memory: Memory, members: Array, which: int) -> Floats:
     width = 1 if which == BASELINE else memory.filters.shape[2]
     prior = np.zeros((len(members), 2, memory.baseline.shape[1], width))
     prior[:, 1], prior[:, 1, 0, 0] = 0.5, 0.0
+    # A covariate's effect can be any number of the channel's units, so its prior widens with it, as a Cauchy's would.
+    first = 1 + len(memory.seasons)
+    effects = (memory.baseline if which else memory.recent)[members].reshape(len(members), -1, width)[:, first:]
+    prior[:, 1, first:] /= 1 + 10 * (effects**2).max(2, keepdims=True)
     for j, trusted in enumerate(trusted_profiles(memory, members)):
         prior[trusted, 0, j + 1, 0], prior[trusted, 1, j + 1] = 1.0, _HELD
         prior[trusted, 0, j + 1, 1:] = -memory.recent[members[trusted], 1:width]

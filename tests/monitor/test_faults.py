@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
-from tests.streams import monitor_for, openings, replay, sensors
+from tests.streams import monitor_for, openings, pump, replay, sensors
 
 
 def flagged(probability):
@@ -199,3 +200,49 @@ def test_the_first_weekend_under_a_daily_stand_in_hides_no_later_shift(warmup):
     rows[2950:3000, 1] += 25
     scores = replay(rows, seasons=[96, 672], warmup=warmup)
     assert [alert.channels for alert in openings(scores, "shift", 1400)] == [("s1",)]
+
+
+@pytest.mark.parametrize("flow", [0, 200])
+def test_switching_is_a_habit_but_a_reading_that_contradicts_the_others_is_not(flow):
+    rows = pump(42, 4000)
+    at = next(row for row in range(3500, 4000) if rows[row - 25 : row + 5, 2].all())
+    rows[at, 0] = flow
+    scores = replay(rows)
+    assert [alert.channels for alert in openings(scores, "spike", at, at)] == [("s0",)]
+    assert len(openings(scores, first=1500)) <= 8
+
+
+@pytest.mark.parametrize("length", [20, 90, 200])
+def test_the_end_of_a_drop_is_no_rise(length):
+    rows = sensors(43, rho=0.9)
+    rows[1000 : 1000 + length, 0] -= 15
+    assert not openings(replay(rows, direction="rise"), first=1000, last=1250)
+
+
+def test_a_change_of_unit_is_one_spike_and_one_shift_however_jagged_it_reads():
+    rows = 4 + 0.002 * sensors(44).round()
+    rows[1000:1300, 0] = (rows[1000:1300, 0] + 0.2 * (np.arange(300) % 30 == 29)) / 1000
+    assert [alert.kind for alert in openings(replay(rows), first=1000, last=1400)] == ["spike", "shift"]
+
+
+def test_a_fault_under_a_season_does_not_come_back_on_later_days():
+    rng, row = np.random.default_rng(45), np.arange(7000)
+    heat = 5 * np.sin(2 * np.pi * row / 288) + lfilter([0.13], [1, -0.999], rng.normal(size=7000))
+    rows = heat[:, None] * [1, -3] + rng.normal(size=(7000, 2)) * [0.1, 1]
+    rows[4176:4326, 0] += 15
+    scores = replay(rows, seasons=[288], window=2000)
+    assert openings(scores, "shift", 4176, 4200)
+    assert scores.probability[4400:, 0].max() < 0.9
+
+
+def test_a_channel_regains_its_band_after_a_drift():
+    clean = sensors(47)
+    rows = clean.copy()
+    rows[1000:1150, 0] += np.linspace(0, 100, 150)
+    assert replay(rows).spread[2400, 0] < 2 * replay(clean).spread[2400, 0]
+
+
+def test_a_counter_that_keeps_falling_is_a_fault_and_no_reset():
+    rows = np.random.default_rng(48).poisson(100, (1500, 2)).cumsum(0).astype(float)
+    rows[1000:, 0] -= 200 * np.arange(500)
+    assert [alert.channels for alert in openings(replay(rows, transform="rate"), "shift", 1000, 1020)] == [("s0",)]

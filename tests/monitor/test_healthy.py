@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.streams import chain, normal_rows, openings, replay, sensors
+from tests.streams import chain, normal_rows, openings, pump, replay, sensors
 
 ROW = np.arange(2500)
 
@@ -91,6 +91,23 @@ def test_a_covariate_explains_the_others_through_its_own_gaps_and_is_not_scored(
     rows[1000:1010, 4], rows[1500, 4] = np.nan, 1e9
     assert np.isnan(replay(rows, covariates="s4").probability[:, 4]).all()
     assert_quiet_and_awake(rows, covariates="s4")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_switch_as_a_covariate_explains_its_rare_large_steps(seed):
+    rows = pump(seed, 3000)
+    scores = replay(rows, covariates="s2")
+    switches = np.flatnonzero(np.diff(rows[300:, 2])) + 301
+    assert scores.probability[switches, :2].max() < 0.9
+    assert np.median(abs(scores.expected - rows)[switches, 0]) < 2
+
+
+def test_a_run_of_error_codes_in_a_covariate_blames_no_channel():
+    rows = sensors(19, rho=0.95)
+    rows[1000:1100, 4] = -200
+    scores = replay(rows, covariates="s4")
+    assert not openings(scores, first=1000, last=1120)
+    assert abs(scores.expected[1000:1100, :4]).max() < 5
 
 
 @pytest.mark.parametrize("budget", [0.5, 5])

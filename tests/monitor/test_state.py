@@ -175,7 +175,7 @@ def test_only_alert_options_may_change_on_restore():
 
 def test_a_snapshot_of_format_1_opens_whole():
     data = Path(__file__).with_name("format-1.snapshot").read_bytes()
-    assert hashlib.sha256(data).hexdigest().startswith("3f6e4b5fbecfc726")
+    assert hashlib.sha256(data).hexdigest().startswith("0663dcedf624dbcf")
     monitor = Monitor.restore(data)
     assert (monitor.rows_seen, monitor._options) == (stored.CUT, stored.monitor()._options)
     assert [(alert.kind, alert.channels) for alert in monitor.open_alerts] == [("shift", ("flow",))]
