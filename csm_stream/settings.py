@@ -10,7 +10,7 @@ import difflib
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from fnmatch import fnmatchcase
 from typing import Any, ClassVar, TypeVar
@@ -167,6 +167,11 @@ def by_channel(convert: Converter) -> Converter:
 def matches(name: str, patterns: Iterable[str]) -> bool:
     """Whether a name equals one of the patterns or matches it as a glob."""
     return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def idle(patterns: Iterable[str], names: Collection[str]) -> list[str]:
+    """The patterns that match none of the names."""
+    return [pattern for pattern in patterns if not any(matches(name, [pattern]) for name in names)]
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

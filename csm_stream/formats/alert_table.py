@@ -8,6 +8,7 @@ from typing import IO
 
 import numpy as np
 
+from csm_stream.formats.files.notes import counted
 from csm_stream.formats.records import alerts_by_row
 from csm_stream.formats.roles import listed, printable
 from csm_stream.formats.stream import Batch
@@ -103,10 +104,8 @@ def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
         "note": f"with {listed(alert.channels[1:], 3)}" if alert.channels[1:] else "",
     }
     if alert.state == "closed":
-        rows = alert.index - alert.opened_at
-        note = (
-            f"{'the new normal' if alert.reason == 'new_normal' else 'recovered'} after {rows:,} row{'s' * (rows != 1)}"
-        )
+        outcome = "the new normal" if alert.reason == "new_normal" else "recovered"
+        note = f"{outcome} after {counted(alert.index - alert.opened_at, 'row')}"
         return cells | {"alert": f"{alert.kind} end", "note": note}
     if alert.channels:
         cells["observed"], cells["expected"] = _pair(alert.observed[0], alert.expected[0], alert.kind != "stuck")

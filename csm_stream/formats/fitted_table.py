@@ -53,6 +53,7 @@ class FittedTable:
 class _Changes:
     """Readings as the values to model: each a change from a base, over a span. A level is a change from 0."""
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def __init__(self, readings: Floats, kinds: Array, times: Array) -> None:
         self._rates, self._logged = kinds == "rate", np.isin(kinds, ("log", "log-return"))
         self._relative = np.isin(kinds, ("log-return", "difference", "rate"))
@@ -62,10 +63,12 @@ class _Changes:
         usual = np.median(seconds[seconds > 0]) if (seconds > 0).any() else 1.0
         self._span = np.where(self._rates, np.where(seconds > 0, seconds, usual)[:, None], 1.0)
 
+    @np.errstate(invalid="ignore")
     def values(self) -> Floats:
         values = (self._levels - self._base) / self._span
         return np.where(self._rates & (values < 0), np.nan, values)
 
+    @np.errstate(invalid="ignore", over="ignore")
     def drop_echoes(self, expected: Floats, doubtful: Array) -> Array:
         """After a doubtful cell, take the change from what it should have read if that fits better; return where."""
         fallback = _before(np.where(doubtful & self._relative, self._base + self._span * expected, np.nan))
@@ -78,6 +81,7 @@ class _Changes:
         """The readings from which the next one's change is taken."""
         return np.vstack([self._relative & (self._base[1:] == self._levels[:-1]), np.zeros_like(self._relative)])
 
+    @np.errstate(invalid="ignore", over="ignore")
     def in_input_units(self, expected: Floats, spread: Floats) -> tuple[Floats, Floats]:
         level = self._base + self._span * expected
         level = np.where(self._logged, np.exp(level), level)
@@ -88,11 +92,10 @@ def _before(levels: Floats) -> Floats:
     return np.vstack([np.full(levels.shape[1], np.nan), np.where(np.isfinite(levels), levels, np.nan)[:-1]])
 
 
-@np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def fit_table(names: list[str], times: Array, readings: Floats, options: Options, **sampling: Any) -> FittedTable:
     """Of `options`, the transforms and covariates count; `sampling` goes to `fit`."""
-    for complaint in options.unmatched(names):
-        raise SettingError(f"--{complaint}")
+    if complaints := options.unmatched(names):
+        raise SettingError(f"--{complaints[0]}")
     kinds = np.array([for_channel(options.transform, name, "none") for name in names])
     values = _Changes(readings, kinds, times).values()
     varies = np.array([len(np.unique(column[np.isfinite(column)])) > 1 for column in values.T], bool)

@@ -37,9 +37,6 @@ class Intervals:
         self._closed: int | None = None
         self._late_run = 0
 
-    def __len__(self) -> int:
-        return len(self._open)
-
     def add(self, reading: Reading, time: int) -> list[Reading]:
         """Take a reading, or refuse it as late, and give the rows that it closes."""
         start, closed = time - time % self._length, []

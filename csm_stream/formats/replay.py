@@ -36,7 +36,6 @@ class Replay:
     ) -> None:
         self._path, self._file = path, file or FileOptions()
         self._choices = Choices(options or InputOptions(), monitor or Options(), label)
-        self._checked = False
         self.notes = Notes(notify)
         self.streams: dict[str, Stream] = {}
         self.done: float | None = None
@@ -51,8 +50,8 @@ class Replay:
 
     def steps(self) -> Iterator[list[Batch]]:
         """For each piece of input, a batch from each stream in it. `sources` gives the rows' order in the piece."""
-        for chunk in source.read(self._path, self._choices, self._file, self.notes):
-            if (found := self.notes.understanding) and found.complete:
+        for number, chunk in enumerate(source.read(self._path, self._choices, self._file, self.notes)):
+            if number == 0 and (found := self.notes.understanding) and found.complete:
                 self._check_names(found.channels)
             step = self._score(chunk)
             self.done = chunk.done
@@ -81,10 +80,10 @@ class Replay:
         return step
 
     def _check_names(self, channels: Collection[str]) -> None:
-        if not self._checked:
-            self._checked, found = True, self.notes.understanding
-            for complaint in self._choices.unmatched(channels, found.left_out if found else ()):
-                self.notes.say(complaint)
+        """Told once: at the start if a table's header gives all channels, and otherwise at the end."""
+        found = self.notes.understanding
+        for complaint in self._choices.unmatched(channels, found.left_out if found else ()):
+            self.notes.say(complaint)
 
     def _close(self) -> None:
         options = self._choices.monitor
@@ -97,7 +96,8 @@ class Replay:
                 self.notes.say(f"{counted(counts[event], noun)} {what}")
         if counts["repeated_time"] > 0.4 * sum(monitor.rows_seen for monitor in monitors.values()):
             self.notes.say("if those rows come from different sources, see --stream-column, --long and --interval")
-        self._check_names({name for monitor in monitors.values() for name in monitor.channels})
+        if self.all_channels() is None:
+            self._check_names({name for monitor in monitors.values() for name in monitor.channels})
         if failures := sum(monitor.refit_failures for monitor in monitors.values()):
             self.notes.say(f"{counted(failures, 'refit')} failed; each time the model before it stayed in use")
         cold = {name: monitor.rows_seen for name, monitor in monitors.items() if monitor.rows_seen <= options.warmup}

@@ -10,7 +10,7 @@ from functools import lru_cache
 from csm_stream.formats.options import InputOptions
 from csm_stream.formats.readings import quoted
 from csm_stream.monitor.options import Options
-from csm_stream.settings import matches, suggestion
+from csm_stream.settings import idle, matches, suggestion
 
 COUNTER = "a counter or key"
 
@@ -95,9 +95,11 @@ class Choices:
 
     def unmatched(self, channels: Collection[str], left_out: Collection[str]) -> list[str]:
         """Complaints about names in the options that fit nothing. What --long left out is not known."""
-        idle = [pattern for pattern in self.input.ignore if not any(matches(name, [pattern]) for name in left_out)]
-        ignored = [f"ignore names no column: {pattern!r}{suggestion(pattern, channels)}" for pattern in idle]
-        return [f"--{complaint}" for complaint in self.monitor.unmatched(channels) + ignored * (not self.input.long)]
+        complaints = [f"--{complaint}" for complaint in self.monitor.unmatched(channels)]
+        if not self.input.long:
+            for pattern in idle(self.input.ignore, left_out):
+                complaints.append(f"--ignore names no column: {pattern!r}{suggestion(pattern, channels)}")
+        return complaints
 
 
 @dataclass

@@ -113,7 +113,7 @@ class Stream:
 
     def finish(self) -> Batch:
         """Close the rows under construction, at the end of a file."""
-        rows = self._intervals.finish() if self._intervals else []
+        rows = self._intervals.finish() if self._intervals is not None else []
         return self._score(rows, [-1] * len(rows), [])
 
     def _new_channels(self, reading: Reading) -> list[str]:

@@ -44,10 +44,11 @@ def as_rows(values: Any, width: int) -> Floats:
 def by_name(rows: Any, names: Sequence[str]) -> Any:
     """A mapping's values or a data frame's columns in the order of `names`. One with none of them stays as it is."""
     if isinstance(rows, Mapping):
-        if unknown := [key for key in rows if key not in names]:
+        known = set(names)
+        if unknown := [key for key in rows if key not in known]:
             raise ValueError(f"rows has {unknown[0]!r}, which is no channel; add_channels adds one")
-        shape = np.shape(next(iter(rows.values()), np.nan))
-        return as_floats([rows.get(name, np.full(shape, np.nan)) for name in names], "rows").T
+        missing = np.full(np.shape(next(iter(rows.values()), np.nan)), np.nan)
+        return as_floats([rows.get(name, missing) for name in names], "rows").T
     if not hasattr(rows, "iloc") or not (present := set(rows.keys()).intersection(names)):
         return rows
     if absent := [name for name in names if name not in present]:

@@ -111,7 +111,8 @@ class Monitor:
         A mapping, or a data frame that has the channels' names, is read by name. A frame's index of times is used.
         """
         if type(rows) is not np.ndarray:
-            times, rows = own_times(rows) if times is None else times, by_name(rows, self.channels)
+            times = own_times(rows) if times is None else times
+            rows = by_name(rows, self.channels)
         values = as_rows(rows, len(self.channels))
         count, first = len(values), self._index
         moments = as_microseconds(times, count, self._options.timezone)

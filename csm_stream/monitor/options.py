@@ -15,6 +15,7 @@ from csm_stream.settings import (
     by_channel,
     choice,
     duration,
+    idle,
     integer,
     matches,
     number,
@@ -127,13 +128,13 @@ class Options(Settings):
 
     def unmatched(self, names: Collection[str]) -> list[str]:
         """A complaint for each channel name or glob in the options that matches none of `names`."""
-        given = [(option, pattern) for option in ("covariates", "mute") for pattern in getattr(self, option)]
+        given = {option: list(getattr(self, option)) for option in ("covariates", "mute")}
         for option in ("transform", "direction", "min_change"):
-            given += [(option.replace("_", "-"), pattern) for pattern, _ in getattr(self, option)]
+            given[option.replace("_", "-")] = [pattern for pattern, _ in getattr(self, option)]
         return [
             f"{option} names no channel: {pattern!r}{suggestion(pattern, names)}"
-            for option, pattern in given
-            if not any(matches(name, [pattern]) for name in names)
+            for option, patterns in given.items()
+            for pattern in idle(patterns, names)
         ]
 
     def as_dict(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats
+from csm_stream.model.compiling import Array, Floats, Record
 from csm_stream.monitor import refits
 from csm_stream.monitor.covariates import follow_covariates
 from csm_stream.monitor.options import Options
@@ -34,16 +34,14 @@ def _set_units(memory: Memory, k: int, slots: Array) -> tuple[float, float]:
     return float(np.clip((np.median(values[:9]) - centre) / unit, -1e6, 1e6)), step**2
 
 
-def _first_slopes(memory: Memory, k: int, slots: Array) -> Floats:
+def _first_slopes(channel: Record, values: Floats, covariate_steps: Floats) -> Floats:
     """A channel's steps against its covariates', by least absolute errors.
 
     Started from 0, a fit would take the rows where a switch flips for outliers, and these alone show its effect.
     """
-    channel, covariates = memory.channels[k], memory.channels["covariate"].nonzero()[0]
-    values = memory.cells["value"][k, slots]
     left = np.diff((np.where(abs(values) < 1e100, values, np.nan) - channel["centre"]) / channel["unit"])
-    slopes = np.zeros(len(covariates))
-    for x, steps in enumerate(np.diff(memory.cells["target"][covariates][:, slots].astype(float))):
+    slopes = np.zeros(len(covariate_steps))
+    for x, steps in enumerate(covariate_steps):
         moved = (steps != 0) & (abs(left) < 1e12)
         if moved.any():
             ratios, weights = left[moved] / steps[moved], abs(steps[moved])
@@ -93,10 +91,12 @@ def start(
     if width > 1:
         memory.recent[members, 1] = 1.0
         memory.recent[members, width + 1 : width + 1 + min(seasons, 1)] = -1.0
-    for k in members if channels["covariate"].any() else ():
-        slopes = memory.recent[k].reshape(-1, width)[1 + seasons :]
-        slopes[:, 0] = _first_slopes(memory, k, slots)
-        slopes[:, 1:2] = -slopes[:, :1]
+    if channels["covariate"].any():
+        steps = np.diff(memory.cells["target"][channels["covariate"]][:, slots].astype(float))
+        for k in members:
+            slopes = memory.recent[k].reshape(-1, width)[1 + seasons :]
+            slopes[:, 0] = _first_slopes(channels[k], memory.cells["value"][k, slots], steps)
+            slopes[:, 1:2] = -slopes[:, :1]
     history, rates = memory.peaks[0].copy(), parameters.rate.copy()
     nothing = np.zeros(0, np.int64), np.zeros((0, seasons)), np.zeros((0, 0, 0)), np.zeros(0), np.zeros(0, EVENT)
     for turn in range(_ROUNDS + 1):
