@@ -2,13 +2,16 @@ PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
 
-.PHONY: demo test lint bench broker dashboards options picture
+.PHONY: demo test check lint bench broker dashboards options picture
 
 demo: .venv/base
 	$(BIN)/csm-stream demo --report demo.html
 
 test: .venv/dev
 	$(BIN)/python -m pytest
+
+check: lint
+	$(BIN)/python -m pytest -m "not server"
 
 lint: .venv/dev
 	$(BIN)/ruff check .

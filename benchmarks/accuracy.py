@@ -14,11 +14,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.tables import show
 from csm_stream import Model, Monitor
-from csm_stream.formats.matrix import read_matrix
 from csm_stream.samples.faults import USUAL
 from csm_stream.samples.plant import Plant
+from csm_stream.streams.matrix import read_matrix
+from tests.made_up import equal, normal_rows, openings
 from tests.model import enumeration
-from tests.streams import equal, normal_rows, openings
 
 WARMUP, MOST_ROWS, REPEATS = 300, 10_000, 5
 

@@ -15,7 +15,7 @@ import time
 import numpy as np
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
-from csm_stream.service.kafka.producer import BATCH_BYTES
+from csm_stream.service.sources.kafka.producer import BATCH_BYTES
 from tests.service.cluster import PATIENCE, local_cluster, wait_for
 from tests.service.pipeline import Pipeline, as_messages, interleaved, place_of
 

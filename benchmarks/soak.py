@@ -20,7 +20,7 @@ from collections import Counter
 import numpy as np
 from kafka import KafkaProducer
 
-from csm_stream.service.kafka.consumer import SESSION_TIMEOUT_MS
+from csm_stream.service.sources.kafka.consumer import SESSION_TIMEOUT_MS
 from tests.service.cluster import local_cluster, wait_for
 from tests.service.pipeline import Pipeline, place_of, readings
 

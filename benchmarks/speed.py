@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.studies import graphical_rows
 from benchmarks.tables import show
 from csm_stream import Model, Monitor, fit
-from tests.streams import chain, normal_rows
+from tests.made_up import chain, normal_rows
 
 
 def seconds(work, *arguments, repeats=3, clock=time.process_time):

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.tables import show
 from csm_stream import fit
-from tests.streams import chain, equal, normal_rows
+from tests.made_up import chain, equal, normal_rows
 
 ROWS = 200
 VARIANTS = {"csm": "CSM", "pcs": "PCS", "gaussian": "Gaussian"}

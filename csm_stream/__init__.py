@@ -7,9 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from csm_stream.model.fitting import fit
-    from csm_stream.model.plain import Model
-    from csm_stream.model.posterior import Posterior
+    from csm_stream.model.fitting.batch import fit
+    from csm_stream.model.fitting.posterior import Posterior
+    from csm_stream.model.scoring.known import Model
     from csm_stream.monitor.monitor import Monitor
     from csm_stream.monitor.scores import Alert, Scores
     from csm_stream.monitor.snapshot import SnapshotError
@@ -18,12 +18,12 @@ __all__ = ["Alert", "Model", "Monitor", "Posterior", "Scores", "SnapshotError", 
 
 _HOMES = {
     "Alert": "monitor.scores",
-    "Model": "model.plain",
+    "Model": "model.scoring.known",
     "Monitor": "monitor.monitor",
-    "Posterior": "model.posterior",
+    "Posterior": "model.fitting.posterior",
     "Scores": "monitor.scores",
     "SnapshotError": "monitor.snapshot",
-    "fit": "model.fitting",
+    "fit": "model.fitting.batch",
 }
 
 

@@ -6,6 +6,12 @@ from deploy.broker import Broker
 from tests.programs import needs
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"brokers", "browser"}.intersection(item.fixturenames):
+            item.add_marker("server")
+
+
 @pytest.fixture(scope="session")
 def brokers(tmp_path_factory):
     """The address of Apache Kafka: CSM_TEST_BROKERS, or a node that runs until the tests end."""

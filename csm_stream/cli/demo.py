@@ -15,8 +15,8 @@ from csm_stream.monitor.options import Options
 from csm_stream.settings import SettingError
 
 if TYPE_CHECKING:
-    from csm_stream.formats.replay import Replay
-    from csm_stream.formats.stream import Batch
+    from csm_stream.streams.replay import Replay
+    from csm_stream.streams.stream import Batch
 
 SETTINGS = ()
 TITLE = "Euro reference rates, 2012 to 2016"
@@ -46,8 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from csm_stream.cli.terminal import Progress
-    from csm_stream.formats.output import check_targets
-    from csm_stream.formats.replay import Replay
+    from csm_stream.streams.replay import Replay
+    from csm_stream.writing.output import check_targets
 
     if arguments.report == "-":
         raise SettingError("--report needs the name of a file")

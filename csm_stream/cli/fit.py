@@ -11,8 +11,8 @@ import sys
 from dataclasses import dataclass
 
 from csm_stream.cli.configuration import load
-from csm_stream.formats.options import FileOptions, InputOptions
 from csm_stream.monitor.options import Options
+from csm_stream.reading.options import FileOptions, InputOptions
 from csm_stream.settings import ByChannel, SettingError, Settings, borrowed, choice, integer, number, setting
 
 
@@ -44,10 +44,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from csm_stream.formats import fit_results
-    from csm_stream.formats.fitted_table import fit_table
-    from csm_stream.formats.matrix import read_matrix
-    from csm_stream.formats.output import check_targets, writing
+    from csm_stream.streams.fitted_table import fit_table
+    from csm_stream.streams.matrix import read_matrix
+    from csm_stream.writing import fit_results
+    from csm_stream.writing.output import check_targets, writing
 
     options, path = load(FitOptions, arguments), arguments.file
     if "-" in (arguments.cleaned, arguments.report):

@@ -9,8 +9,8 @@ import argparse
 import logging
 
 from csm_stream.cli.configuration import load
-from csm_stream.formats.options import InputOptions, RecordOptions
 from csm_stream.monitor.options import Options
+from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.settings import SettingError
 

@@ -11,15 +11,15 @@ import sys
 from typing import IO, TYPE_CHECKING
 
 from csm_stream.cli.configuration import load
-from csm_stream.formats.options import FileOptions, InputOptions, RecordOptions
 from csm_stream.monitor.options import Options
+from csm_stream.reading.options import FileOptions, InputOptions, RecordOptions
 from csm_stream.settings import SettingError
 
 if TYPE_CHECKING:
-    from csm_stream.formats.alert_table import AlertTable
-    from csm_stream.formats.replay import Replay
-    from csm_stream.formats.writers import Csv, JsonLines
     from csm_stream.report.page import Report
+    from csm_stream.streams.replay import Replay
+    from csm_stream.writing.alert_table import AlertTable
+    from csm_stream.writing.writers import Csv, JsonLines
 
 SETTINGS = (Options, InputOptions, FileOptions, RecordOptions)
 _UNWRITTEN = (".gz", ".zip", ".xlsx", ".parquet", ".html")
@@ -40,10 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from csm_stream.cli.terminal import Progress, stop_on_sigterm
-    from csm_stream.formats.labels import Evaluation
-    from csm_stream.formats.output import writing
-    from csm_stream.formats.replay import Replay
-    from csm_stream.formats.roles import listed
+    from csm_stream.reading.roles import listed
+    from csm_stream.streams.replay import Replay
+    from csm_stream.writing.labels import Evaluation
+    from csm_stream.writing.output import writing
 
     path, output = arguments.file, arguments.output
     monitor, options = load(Options, arguments), load(InputOptions, arguments)
@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check_targets(arguments: argparse.Namespace) -> None:
-    from csm_stream.formats.output import check_targets
+    from csm_stream.writing.output import check_targets
 
     output = arguments.output
     if arguments.report == "-":
@@ -105,8 +105,8 @@ def _usual_form(out: IO[bytes], output: str | None) -> str:
 def _writer(
     out: IO[bytes], form: str, record: RecordOptions, live: bool, replay: Replay
 ) -> AlertTable | Csv | JsonLines:
-    from csm_stream.formats.alert_table import AlertTable
-    from csm_stream.formats.writers import Csv, JsonLines
+    from csm_stream.writing.alert_table import AlertTable
+    from csm_stream.writing.writers import Csv, JsonLines
 
     if form != "table":
         return Csv(out, record, live, replay.all_channels) if form == "csv" else JsonLines(out, record)

@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from csm_stream.cli.terminal import stop_on_sigterm
-    from csm_stream.formats.output import writing
+    from csm_stream.writing.output import writing
 
     _check(arguments)
     feed = _feed(arguments)
@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    from csm_stream.formats.output import check_targets
+    from csm_stream.writing.output import check_targets
 
     files = {"-o": arguments.output, "--fault-list": arguments.fault_list}
     if arguments.topic and (arguments.output or arguments.format == "csv"):
@@ -121,7 +121,7 @@ def _form(arguments: argparse.Namespace) -> str:
 
 @contextmanager
 def _to_file(arguments: argparse.Namespace, feed: Feed) -> Iterator[Callable[[list[Part]], None]]:
-    from csm_stream.formats.output import spreadsheet_text, writing
+    from csm_stream.writing.output import spreadsheet_text, writing
 
     def send(step: list[Part]) -> None:
         rows = zip(*(part.lines for part in step), strict=True)
@@ -136,7 +136,7 @@ def _to_file(arguments: argparse.Namespace, feed: Feed) -> Iterator[Callable[[li
 
 @contextmanager
 def _to_topic(arguments: argparse.Namespace, _: Feed) -> Iterator[Callable[[list[Part]], None]]:
-    from csm_stream.service.kafka.producer import producing
+    from csm_stream.service.sources.kafka.producer import producing
 
     def send(step: list[Part]) -> None:
         for part in step:

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, Any
 
-from csm_stream.formats.files.notes import counted, to_standard_error
+from csm_stream.reading.files.notes import counted, to_standard_error
 
 if TYPE_CHECKING:
-    from csm_stream.formats.stream import Batch
+    from csm_stream.streams.stream import Batch
 
 
 @contextmanager

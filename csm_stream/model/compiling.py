@@ -24,9 +24,10 @@ Record = Any
 
 
 @cache
-def _sources_digest(folder: Path) -> str:
-    """A digest of every file with kernels that a kernel in `folder` could call."""
-    sources = (path.read_bytes() for path in sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}))
+def _sources_digest(package: str) -> str:
+    """A digest of every file with kernels that a kernel in this package of ours could call."""
+    folders = {Path(__file__).parent, Path(__file__).parent.with_name(package)}
+    sources = (path.read_bytes() for path in sorted(path for folder in folders for path in folder.rglob("*.py")))
     return hashlib.sha256(
         b"".join(source for source in sources if b"kernel" in source or b"@entry" in source)
     ).hexdigest()
@@ -62,7 +63,7 @@ def entry(allocates: bool = False) -> Callable[[F], F]:
         # numba's cache watches a function's own file and not those of its callees. The cache file takes its name
         # from the function, so a digest of all the sources in that name keeps an upgrade from running stale code.
         name = function.__qualname__
-        function.__qualname__ = f"{name}_{_sources_digest(Path(function.__code__.co_filename).parent)[:8]}"
+        function.__qualname__ = f"{name}_{_sources_digest(function.__module__.split('.')[1])[:8]}"
         try:
             return cast(F, njit(cache=True, **options)(function))
         except RuntimeError:  # no folder can be written

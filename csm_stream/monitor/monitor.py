@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from csm_stream.model.compiling import Floats, without_dispatch
 from csm_stream.model.inputs import as_rows, by_name
-from csm_stream.model.plain import quadrature_offset
+from csm_stream.model.scoring.known import quadrature_offset
 from csm_stream.monitor import refits, seasons, storage
 from csm_stream.monitor.incidents import Incidents
 from csm_stream.monitor.options import DIRECTIONS, TRANSFORMS, Options
@@ -37,6 +37,8 @@ class Monitor:
     The output depends on the rows, their times and the options alone. One thread at a time may use a monitor.
     """
 
+    _checks_names = True
+
     def __init__(self, channels: Iterable[str], **options: Any) -> None:
         if unknown := sorted(options.keys() - Options().as_dict().keys()):
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(Options().as_dict())}")
@@ -45,8 +47,6 @@ class Monitor:
         self.refit_failures = 0
         self._on_refit: refits.Report | None = None
         """Called after each refit, on its thread, with its seconds and its error if it failed."""
-        self._checks_names = True
-        """Off where several streams share the options, since each may have only some of the channels."""
         self._periods = seasons.periods(self._options)
         self._offset = quadrature_offset(self._options.seed)
         window = self._options.window
@@ -117,7 +117,7 @@ class Monitor:
         count, first = len(values), self._index
         moments = as_microseconds(times, count, self._options.timezone)
         phases = seasons.phases(self._periods, self._options.timezone, first, moments)
-        out, score = np.empty((6, count, len(self.channels))), np.empty(count)
+        out, score = np.empty((7, count, len(self.channels))), np.empty(count)
         alerts: list[Alert] = []
         done = 0
         while done < count:
@@ -137,7 +137,16 @@ class Monitor:
                 self._start_channels()
             if self._index == due:
                 self._turn_refit()
-        return Scores(self.channels, first, out[0], out[1], out[2], out[3], out[4], out[5], score, alerts)
+        cleaned = np.where(out[4] > 0.5, out[6], np.where((out[0] > 0.5) | np.isnan(values), out[1], values))
+        return Scores(
+            self.channels, first, out[0], out[1], out[2], out[3], out[4], out[5], score, alerts, out[6], cleaned
+        )
+
+    def understood(self) -> dict[str, Any]:
+        """What the monitor takes its stream to be: `seasons`, `transforms` and `codes` by channel, and `modes`."""
+        chosen = {name: for_channel(self._options.transform, name, "none") for name in self.channels}
+        transforms = {name: transform for name, transform in chosen.items() if transform != "none"}
+        return {"seasons": list(self._options.seasons), "transforms": transforms, "modes": 1, "codes": {}}
 
     def snapshot(self) -> bytes:
         """The whole state, as versioned and checksummed data. It waits for a refit that is under way."""
@@ -157,7 +166,7 @@ class Monitor:
         return pack(header, arrays)
 
     @classmethod
-    def restore(cls, snapshot: bytes, **changes: Any) -> Monitor:
+    def restore(cls, snapshot: bytes, **changes: Any) -> Self:
         """A monitor that goes on exactly as the one in the snapshot would have. `changes` may set alert options."""
         header, arrays = unpack(snapshot)
         try:

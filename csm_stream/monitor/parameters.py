@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.block import Rules
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.row import new_gaussian, new_row
-from csm_stream.model.warm import Chain
+from csm_stream.model.fitting.refit import Chain
+from csm_stream.model.scoring.block import Rules
+from csm_stream.model.scoring.row import new_gaussian, new_row
 from csm_stream.monitor.state import BASELINE, RECENT, Memory, Scorer, View
 
 DECOUPLING = (0.0, 0.002)

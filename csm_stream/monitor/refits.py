@@ -13,7 +13,7 @@ import numpy as np
 
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.warm import Plan, advance
+from csm_stream.model.fitting.refit import Plan, advance
 from csm_stream.monitor import window
 from csm_stream.monitor.options import Options
 from csm_stream.monitor.parameters import DECOUPLING, Parameters, margin, scoring_rate

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-Kind = Literal["spike", "shift", "stuck", "missing"]
-KINDS: tuple[Kind, ...] = ("spike", "shift", "stuck", "missing")
+Kind = Literal["spike", "shift", "stuck", "missing", "noise", "silent"]
+KINDS: tuple[Kind, ...] = ("spike", "shift", "stuck", "missing", "noise", "silent")
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,3 +54,7 @@ class Scores:
     score: NDArray[np.float64]
     """One number a row, higher for a more unusual one. NaN during warm-up, and finite ever after."""
     alerts: list[Alert]
+    shift_expected: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0)))
+    """What the cell would read without a lasting fault, in the input's units."""
+    cleaned: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0)))
+    """The reading, or the best expected value where it is missing or wrong."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.block import Rules
 from csm_stream.model.compiling import Array, Floats
-from csm_stream.model.row import Gaussian, Row
+from csm_stream.model.scoring.block import Rules
+from csm_stream.model.scoring.row import Gaussian, Row
 
 RECENT, BASELINE = 0, 1
 SPIKE, SHIFT, STUCK, ABSENT = 0, 1, 2, 3

@@ -106,6 +106,7 @@ def run_rows(
                 out[0, i, k], out[1, i, k] = channel["probability"][RECENT], channel["expected"][RECENT]
                 out[2, i, k], out[3, i, k] = channel["spread"], channel["deviation"][RECENT]
                 out[4, i, k], out[5, i, k] = channel["probability"][BASELINE], channel["deviation"][BASELINE]
+                out[6, i, k] = channel["expected"][BASELINE]
             count = watch(memory, scorer.members, policy, index, readings, events, count)
         if live:
             score[i] = _row_score(stream, memory.channels, scorer.members) if index >= policy.warmup else math.nan

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.block import Rules, log_not_clean
 from csm_stream.model.cell import HUGE, log_clean_density
 from csm_stream.model.compiling import Record, inlined_kernel, kernel
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER
 from csm_stream.model.normal import logistic
-from csm_stream.model.scoring import score_row
+from csm_stream.model.scoring.block import Rules, log_not_clean
+from csm_stream.model.scoring.summed import score_row
 from csm_stream.monitor import covariates, recent, seasons
 from csm_stream.monitor.habits import chance_of_news, learn_beat
 from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory, Scorer, View

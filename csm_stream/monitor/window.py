@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from csm_stream.model.compiling import Array, Floats, entry, kernel
+from csm_stream.model.fitting.refit import FEWEST, Chain
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells
 from csm_stream.model.linear import add_scaled
-from csm_stream.model.warm import FEWEST, Chain
 from csm_stream.monitor.habits import activity, noise_floor
 from csm_stream.monitor.seasons import trusted_profiles
 from csm_stream.monitor.state import BASELINE, RECENT, SHIFT, Memory

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from csm_stream.formats.output import writing
-from csm_stream.formats.roles import printable
 from csm_stream.monitor.scores import Scores
+from csm_stream.reading.roles import printable
 from csm_stream.report.document import packed, render
 from csm_stream.report.graph import graph
 from csm_stream.report.incidents import Incidents
 from csm_stream.report.trace import CONTEXT, Cells, Floats, Trace
+from csm_stream.writing.output import writing
 
 CELLS = 200_000
 """Segments times channels, over all streams: what sets the page's size."""

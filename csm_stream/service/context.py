@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from csm_stream.formats.options import InputOptions, RecordOptions
 from csm_stream.monitor.options import Options
-from csm_stream.service.health import Health
-from csm_stream.service.kafka.connection import Connection
-from csm_stream.service.kafka.consumer import Member, Reader
-from csm_stream.service.kafka.topics import Topic
-from csm_stream.service.metrics import Metrics
+from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.service.options import ServiceOptions
-from csm_stream.service.outbox import Outbox
+from csm_stream.service.sources.kafka.connection import Connection
+from csm_stream.service.sources.kafka.consumer import Member, Reader
+from csm_stream.service.sources.kafka.outbox import Outbox
+from csm_stream.service.sources.kafka.topics import Topic
+from csm_stream.service.web.health import Health
+from csm_stream.service.web.metrics import Metrics
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import logging
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from csm_stream.formats.roles import printable
+from csm_stream.reading.roles import printable
 
 BURST = 5
 PERIOD_SECONDS = 60.0

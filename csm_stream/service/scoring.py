@@ -8,13 +8,13 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from csm_stream.formats.messages import Decoder
-from csm_stream.formats.readings import DEFAULT_STREAM, MAX_NAME_LENGTH, MessageError, Reading, checked_name
-from csm_stream.formats.records import Encoder, alert_events
-from csm_stream.formats.stream import Batch
+from csm_stream.reading.messages.decoder import Decoder
+from csm_stream.reading.readings import DEFAULT_STREAM, MAX_NAME_LENGTH, MessageError, Reading, checked_name
 from csm_stream.service.context import Clients, Context
-from csm_stream.service.kafka.consumer import Message
+from csm_stream.service.sources.kafka.consumer import Message
 from csm_stream.service.streams import Streams
+from csm_stream.streams.stream import Batch
+from csm_stream.writing.records import Encoder, alert_events
 
 log = logging.getLogger(__name__)
 

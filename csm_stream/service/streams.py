@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from csm_stream.formats.stream import OptionsChanged, Stream
 from csm_stream.monitor.snapshot import SnapshotError
 from csm_stream.service.context import Context
-from csm_stream.service.manifest import Blob, Entry, Manifest
-from csm_stream.service.series import StreamSeries
-from csm_stream.service.store import Store
+from csm_stream.service.state.manifest import Blob, Entry, Manifest
+from csm_stream.service.state.topic import Store
+from csm_stream.service.web.series import StreamSeries
+from csm_stream.streams.stream import OptionsChanged, Stream
 
 log = logging.getLogger(__name__)
 

@@ -15,18 +15,18 @@ from contextlib import ExitStack
 import numpy as np
 import prometheus_client
 
-from csm_stream.formats.options import InputOptions, RecordOptions
 from csm_stream.model.compiling import on_compile
 from csm_stream.monitor.monitor import Monitor
 from csm_stream.monitor.options import Options
+from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.service.context import Context
-from csm_stream.service.health import Abandoned, Health
-from csm_stream.service.kafka.connection import Connection, KafkaFailure, Refused
-from csm_stream.service.layout import prepare_topics, warn_of_risks
-from csm_stream.service.metrics import Metrics
 from csm_stream.service.options import KafkaOptions, ServiceOptions
-from csm_stream.service.session import Session
-from csm_stream.service.web import serving
+from csm_stream.service.sources.kafka.connection import Connection, KafkaFailure, Refused
+from csm_stream.service.sources.kafka.session import Session
+from csm_stream.service.sources.kafka.topic_setup import prepare_topics, warn_of_risks
+from csm_stream.service.web.health import Abandoned, Health
+from csm_stream.service.web.metrics import Metrics
+from csm_stream.service.web.server import serving
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from csm_stream.cli.main import main
-from tests.streams import chain, normal_rows
+from tests.made_up import chain, normal_rows
 
 
 @pytest.fixture

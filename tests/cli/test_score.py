@@ -15,7 +15,7 @@ import pytest
 
 from csm_stream import Monitor
 from csm_stream.cli.main import main
-from tests.formats.samples import hours, plant, plant_csv
+from tests.reading.samples import hours, plant, plant_csv
 
 COMMAND = [sys.executable, "-m", "csm_stream", "score"]
 PATIENCE = 300

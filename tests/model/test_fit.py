@@ -5,9 +5,9 @@ import pytest
 from scipy.signal import lfilter
 
 from csm_stream import fit
-from csm_stream.model import fitting
-from csm_stream.model.diagnostics import convergence
-from tests.streams import chain, equal, normal_rows
+from csm_stream.model.fitting import batch
+from csm_stream.model.fitting.diagnostics import convergence
+from tests.made_up import chain, equal, normal_rows
 
 
 def dirty(seed, n=300, p=4):
@@ -63,8 +63,8 @@ def test_a_shared_design_keeps_its_coefficients_apart_from_the_intercepts():
 
 def test_the_posterior_forgets_an_extreme_cell_and_the_one_sided_variant_does_not(monkeypatch):
     # The cell still counts as one more outlier than a missing one does, so the rate is held at 0.05.
-    prior = fitting._prior
-    monkeypatch.setattr(fitting, "_prior", lambda *given: prior(*given)._replace(outliers=5e4, clean=95e4))
+    prior = batch._prior
+    monkeypatch.setattr(batch, "_prior", lambda *given: prior(*given)._replace(outliers=5e4, clean=95e4))
     rows = 4 * normal_rows(np.random.default_rng(3), 10, equal(2, 0.8))
     rows[0, 1] = -9
 

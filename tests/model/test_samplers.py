@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from csm_stream.model.cell import tabulate
-from csm_stream.model.collapsed import run_collapsed
+from csm_stream.model.fitting.collapsed import run_collapsed
+from csm_stream.model.fitting.paper_sampler import run_paper
 from csm_stream.model.gibbs import MISSING, OUTLIER, Cells, Draws, Prior
-from csm_stream.model.reference import run_paper
-from tests.streams import log_pareto
+from tests.made_up import log_pareto
 
 P, N, RUNS, STEPS = 3, 5, 2000, 3
 PRIOR = Prior(4.0, np.full(P, 4.0), 3.0, 7.0, np.full(P + 1, 1.0))

@@ -4,8 +4,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from csm_stream import Model
+from tests.made_up import chain, equal, log_pareto, normal_rows
 from tests.model import enumeration
-from tests.streams import chain, equal, log_pareto, normal_rows
 
 
 def score(rows, covariance, rate=0.01, **options):

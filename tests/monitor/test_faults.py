@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tests.streams import monitor_for, openings, pump, replay, sensors
+from tests.made_up import monitor_for, openings, pump, replay, sensors
 
 
 def flagged(probability):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.streams import chain, normal_rows, openings, pump, replay, sensors
+from tests.made_up import chain, normal_rows, openings, pump, replay, sensors
 
 ROW = np.arange(2500)
 

@@ -13,8 +13,8 @@ import pytest
 
 from csm_stream import Monitor, SnapshotError
 from csm_stream.monitor import refits, stepping
+from tests.made_up import assert_same, monitor_for, openings, replay, sensors
 from tests.monitor import stored
-from tests.streams import assert_same, monitor_for, openings, replay, sensors
 
 OPTIONS = [
     {},

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.streams import replay, sensors
+from tests.made_up import replay, sensors
 
 MAKE = {
     "log-return": lambda noise: 80 * np.exp(np.cumsum(noise / 100, axis=0)),

@@ -8,11 +8,11 @@ import signal
 import sys
 
 from csm_stream.cli.main import main
-from csm_stream.service import store
-from csm_stream.service.kafka.producer import Producer
-from csm_stream.service.partition import Partition
-from csm_stream.service.session import Session
-from csm_stream.service.store import Store
+from csm_stream.service.sources.kafka.partition import Partition
+from csm_stream.service.sources.kafka.producer import Producer
+from csm_stream.service.sources.kafka.session import Session
+from csm_stream.service.state import topic as store
+from csm_stream.service.state.topic import Store
 
 STEPS = (
     "scored",
@@ -77,7 +77,7 @@ def install(step, how):
     # Small chunks and frequent manifests, so that every step comes round soon.
     store.CHUNK_BYTES = 500
     sys.modules["csm_stream.service.streams"].MANIFEST_SECONDS = 0
-    sys.modules["csm_stream.service.outbox"].Outbox.COMMIT_SECONDS = 0.1
+    sys.modules["csm_stream.service.sources.kafka.outbox"].Outbox.COMMIT_SECONDS = 0.1
     wrap(Partition, "step", scored)
     wrap(Store, "_send", send)
     wrap(Store, "publish", publish)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from csm_stream.service.manifest import VERSION
+from csm_stream.service.state.manifest import VERSION
 from tests.service.pipeline import as_messages, interleaved
 from tests.service.toy_kafka import Service
 

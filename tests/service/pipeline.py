@@ -17,10 +17,10 @@ from csm_stream.cli.configuration import load
 from csm_stream.cli.main import build_parser, main
 from csm_stream.cli.run import SETTINGS
 from csm_stream.service.context import Context
-from csm_stream.service.health import Health
-from csm_stream.service.kafka.connection import Connection
-from csm_stream.service.metrics import Metrics
-from csm_stream.service.session import Session
+from csm_stream.service.sources.kafka.connection import Connection
+from csm_stream.service.sources.kafka.session import Session
+from csm_stream.service.web.health import Health
+from csm_stream.service.web.metrics import Metrics
 from tests.service.cluster import wait_for
 
 MODEL = ("--warmup", "40", "--window", "120", "--refit-every", "50")

@@ -7,14 +7,14 @@ from tests.service.pipeline import SAME_MEMBER, Pipeline, interleaved
 HANGS_ON_ITS_FIRST_ROW = """
 import sys, threading
 from csm_stream.cli.main import main
-from csm_stream.formats.stream import Stream
+from csm_stream.streams.stream import Stream
 Stream.feed = lambda *_: threading.Event().wait()
 sys.exit(main(sys.argv[1:]))
 """
 SLOW_AT_FIRST = """
 import sys, time
 from csm_stream.cli.main import main
-from csm_stream.formats.stream import Stream
+from csm_stream.streams.stream import Stream
 feed = Stream.feed
 Stream.feed = lambda self, rows: time.sleep(0 if self.monitor else 0.1) or feed(self, rows)
 sys.exit(main(sys.argv[1:]))

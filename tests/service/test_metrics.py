@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 from prometheus_client import generate_latest
 
-from csm_stream.formats.options import InputOptions
-from csm_stream.formats.readings import Reading
-from csm_stream.formats.stream import Stream
 from csm_stream.monitor.options import Options
-from csm_stream.service.metrics import EVENTS, LOSSES, OTHER, REASONS, Metrics
+from csm_stream.reading.options import InputOptions
+from csm_stream.reading.readings import Reading
+from csm_stream.service.web.metrics import EVENTS, LOSSES, OTHER, REASONS, Metrics
+from csm_stream.streams.stream import Stream
 from tests.programs import needs
 from tests.service.pipeline import readings
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import pytest
 
-from csm_stream.formats.stream import Stream
 from csm_stream.monitor.snapshot import SnapshotError
-from csm_stream.service import manifest
-from csm_stream.service.kafka.connection import KafkaFailure
-from csm_stream.service.kafka.consumer import Commit
+from csm_stream.service.sources.kafka.connection import KafkaFailure
+from csm_stream.service.sources.kafka.consumer import Commit
+from csm_stream.service.state import manifest
+from csm_stream.streams.stream import Stream
 from tests.service import make_fixture
 from tests.service.pipeline import as_messages, interleaved
 from tests.service.toy_kafka import Service

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import pytest
 from kafka.admin import ScramMechanism, UserScramCredentialUpsertion
 
-from csm_stream.service.kafka.connection import Connection, KafkaFailure
-from csm_stream.service.kafka.producer import producing
 from csm_stream.service.options import KafkaOptions
+from csm_stream.service.sources.kafka.connection import Connection, KafkaFailure
+from csm_stream.service.sources.kafka.producer import producing
 from csm_stream.settings import SettingError
 from deploy.broker import Broker, free_port
 from tests.programs import needs

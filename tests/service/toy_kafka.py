@@ -7,15 +7,17 @@ from collections import defaultdict
 from contextlib import ExitStack
 from types import SimpleNamespace
 
-from csm_stream.formats.options import InputOptions, RecordOptions
 from csm_stream.monitor.options import Options
-from csm_stream.service import partition, session, store, streams
+from csm_stream.reading.options import InputOptions, RecordOptions
+from csm_stream.service import streams
 from csm_stream.service.context import Context
-from csm_stream.service.health import Health
-from csm_stream.service.kafka.connection import KafkaFailure
-from csm_stream.service.kafka.topics import Topic
-from csm_stream.service.metrics import Metrics
 from csm_stream.service.options import ServiceOptions
+from csm_stream.service.sources.kafka import partition, session
+from csm_stream.service.sources.kafka.connection import KafkaFailure
+from csm_stream.service.sources.kafka.topics import Topic
+from csm_stream.service.state import topic as store
+from csm_stream.service.web.health import Health
+from csm_stream.service.web.metrics import Metrics
 
 
 class ToyKafka:

@@ -1,1 +1,0 @@
-"""Files and messages to rows; scores to records."""

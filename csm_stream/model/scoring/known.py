@@ -1,0 +1,106 @@
+"""The paper's model with known parameters."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from csm_stream.model.cell import tabulate
+from csm_stream.model.compiling import Floats, entry
+from csm_stream.model.inputs import as_floats, as_gamma, as_rows, as_seed
+from csm_stream.model.scoring.block import Rules
+from csm_stream.model.scoring.row import Gaussian, Row, new_gaussian, new_row
+from csm_stream.model.scoring.summed import MOST_WORK, score_row
+
+
+@dataclass(frozen=True)
+class CellScores:
+    """Each array is (n, p)."""
+
+    probability: Floats
+    """That the cell is an outlier. NaN for a missing cell."""
+    expected: Floats
+    """The cell's mean given the other cells that the best explanation of the row holds clean."""
+    spread: Floats
+    """The standard deviation around `expected`."""
+    deviation: Floats
+    """Signed distance from `expected`, in standard deviations."""
+
+
+def quadrature_offset(seed: int) -> float:
+    """Where the seed puts the points of a row's integrals. A row's result does not depend on its place in a batch."""
+    return float(np.random.default_rng(seed).uniform(0.3, 0.7))
+
+
+@entry()
+def _score_rows(residuals: Floats, row: Row, gaussian: Gaussian, rules: Rules, out: Floats) -> None:
+    for i in range(len(residuals)):
+        for k in range(len(row.cells)):
+            row.cells[k]["residual"] = residuals[i, k]
+        score_row(row, gaussian, rules)
+        for k in range(len(row.cells)):
+            cell = row.cells[k]
+            out[0, i, k], out[1, i, k], out[2, i, k] = cell["probability"], cell["mean"], cell["sd"]
+            out[3, i, k] = (cell["residual"] - cell["mean"]) / cell["sd"]
+
+
+def _checked_covariance(covariance: Any, size: int) -> Floats:
+    matrix = as_floats(covariance, "covariance").copy()
+    if matrix.shape != (size, size):
+        raise ValueError(f"covariance must have shape ({size}, {size}) to match the mean, got {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise ValueError("covariance must be finite")
+    if (np.diag(matrix) <= 0).any():
+        raise ValueError(f"covariance is not positive definite: variance {np.diag(matrix).argmin()} is not positive")
+    scale = np.sqrt(np.diag(matrix))
+    correlation = matrix / scale / scale[:, None]
+    if abs(correlation - correlation.T).max() > 1e-6:
+        raise ValueError("covariance must be symmetric")
+    if (smallest := np.linalg.eigvalsh(correlation)[0]) < 1e-12:
+        raise ValueError(f"covariance is not positive definite: its correlations have the eigenvalue {smallest:.3g}")
+    return (matrix + matrix.T) / 2
+
+
+class Model:
+    """CSM with a given mean, covariance (Sigma) and prior probability of an outlying cell (phi)."""
+
+    def __init__(
+        self, mean: Any, covariance: Any, outlier_rate: float = 0.01, *, gamma: float = 1.0, one_sided: bool = False
+    ) -> None:
+        self._mean = as_floats(mean, "mean").copy()
+        if self._mean.ndim != 1 or not self._mean.size or not np.isfinite(self._mean).all():
+            raise ValueError(f"mean must be a finite vector with one value a channel, got shape {self._mean.shape}")
+        self._covariance = _checked_covariance(covariance, len(self._mean))
+        if not isinstance(outlier_rate, int | float | np.number) or not 0 < outlier_rate < 1:
+            raise ValueError(f"outlier_rate must lie between 0 and 1, got {outlier_rate!r}")
+        self._rate = float(outlier_rate)
+        self._tail = tabulate(as_gamma(gamma), bool(one_sided))
+        self._scale = np.sqrt(np.diag(self._covariance))
+        self._gaussian = new_gaussian(self._covariance / self._scale / self._scale[:, None])
+
+    @property
+    def mean(self) -> Floats:
+        return self._mean.copy()
+
+    @property
+    def covariance(self) -> Floats:
+        return self._covariance.copy()
+
+    @property
+    def outlier_rate(self) -> float:
+        return self._rate
+
+    def score(self, rows: Any, seed: int = 0) -> CellScores:
+        """Score one row or (n, p) rows, each by itself. NaN is a missing cell, and an infinite cell is an outlier."""
+        with np.errstate(over="ignore"):
+            residuals = (as_rows(rows, len(self._mean)) - self._mean) / self._scale
+        odds = math.log(self._rate / (1 - self._rate))
+        rules = Rules(self._tail, odds, -math.inf, quadrature_offset(as_seed(seed)), MOST_WORK)
+        out = np.empty((4, *residuals.shape))
+        _score_rows(residuals, new_row(len(self._mean)), self._gaussian, rules, out)
+        out[1:3] *= self._scale
+        out[1] += self._mean
+        return CellScores(*out)

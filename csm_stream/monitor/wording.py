@@ -1,0 +1,35 @@
+"""What a monitor has understood, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+_NATURES = {
+    "log-return": "a price, by its log returns",
+    "difference": "a random walk, by its steps",
+    "log": "a positive amount, by its logarithm",
+    "rate": "a counter, by its rate",
+    "angle": "an angle in degrees",
+    "count": "a count",
+}
+_MOST_NAMES = 6
+
+
+def _some(names: list[str]) -> str:
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def findings(understood: Mapping[str, Any]) -> list[str]:
+    """A phrase for each thing in `Monitor.understood()`. Channels' names are in it as they were given."""
+    phrases = [f"a season of {s}" if isinstance(s, str) else f"a season of {s} rows" for s in understood["seasons"]]
+    if understood["modes"] > 1:
+        phrases.append(f"{understood['modes']} operating modes")
+    for transform, nature in _NATURES.items():
+        if names := [name for name, found in understood["transforms"].items() if found == transform]:
+            phrases.append(f"{_some(names)}: read as {nature}")
+    for code in sorted({code for codes in understood["codes"].values() for code in codes}):
+        names = [name for name, codes in understood["codes"].items() if code in codes]
+        phrases.append(f"{_some(names)}: {code:g} is taken for a logger's error code")
+    return phrases

@@ -1,0 +1,128 @@
+"""Lines to cells: which mark parts them, and what kind of thing each holds."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from enum import Enum
+from functools import lru_cache
+
+from csm_stream.reading.numbers import MISSING_WORDS, parse_number, split_unit
+from csm_stream.reading.readings import MessageError
+from csm_stream.reading.times import AmbiguousDate, Times
+
+Row = tuple[int, list[str]]
+"""The number of a line, from 1, and its cells."""
+
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_MOST_LINES_IN_CELL = 50
+_SPACED = re.compile(r'"([^"]*)"|([^ \t]+)')
+_TIMES = Times(None, "UTC")
+
+
+class Kind(Enum):
+    MISSING = 0
+    NUMBER = 1
+    TIME = 2
+    WORD = 3
+
+
+@lru_cache(maxsize=4096)
+def _kind(cell: str) -> Kind:
+    if cell.lower() in MISSING_WORDS:
+        return Kind.MISSING
+    number = split_unit(cell)[0]
+    if parse_number(number, "point") is not None or parse_number(number, "comma") is not None:
+        return Kind.NUMBER
+    if len(re.findall("[0-9]", cell)) < 3:
+        return Kind.WORD
+    try:
+        _TIMES.read(cell)
+    except MessageError as error:
+        return Kind.TIME if isinstance(error, AmbiguousDate) or "--timezone" in str(error) else Kind.WORD
+    return Kind.TIME
+
+
+def kind_of(cell: str) -> Kind:
+    return Kind.WORD if len(cell) > 400 else _kind(cell.strip())
+
+
+def split_rows(runs: Iterable[list[str]], delimiter: str) -> Iterator[list[Row]]:
+    """Each run of lines as rows. A quote that never closes spoils its own line, and not those after it."""
+    waiting: deque[tuple[int, str]] = deque()
+    count = 0
+    for lines in runs:
+        numbered = enumerate(lines, count + 1)
+        count += len(lines)
+        if delimiter == " ":
+            yield [(number, [a or b for a, b in _SPACED.findall(line)]) for number, line in numbered]
+        elif not waiting and '"' not in "".join(lines):
+            yield [(number, line.split(delimiter)) for number, line in numbered]
+        elif not waiting and (rows := _row_a_line(lines, delimiter)):
+            yield list(enumerate(rows, count - len(lines) + 1))
+        else:
+            waiting.extend(numbered)
+            yield list(_quoted_rows(waiting, delimiter, final=False))
+    if waiting:
+        yield list(_quoted_rows(waiting, delimiter, final=True))
+
+
+def _row_a_line(lines: list[str], delimiter: str) -> list[list[str]] | None:
+    """The quick way with quotes, if each of them closes on its own line."""
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+    return rows if len(rows) == len(lines) else None
+
+
+def _quoted_rows(waiting: deque[tuple[int, str]], delimiter: str, final: bool) -> Iterator[Row]:
+    while waiting:
+        number, line = waiting[0]
+        cells, used = _cells(line + "\n", delimiter, strict=False), 1
+        if cells and cells[-1].endswith("\n"):
+            cells, joined = None, line
+            for i in range(1, min(len(waiting), _MOST_LINES_IN_CELL)):
+                joined += "\n" + waiting[i][1]
+                if joined.count('"') % 2 == 0:
+                    cells = _cells(joined, delimiter, strict=True)
+                    used = 1 if cells is None else i + 1
+                    break
+            else:
+                if not final and len(waiting) < _MOST_LINES_IN_CELL:
+                    return
+        for _ in range(used):
+            waiting.popleft()
+        yield number, line.replace('"', "").split(delimiter) if cells is None else cells
+
+
+def _cells(text: str, delimiter: str, strict: bool) -> list[str] | None:
+    try:
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=strict))
+    except csv.Error:
+        return None
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """The mark under which rows are equally wide, and the most digits fall into cells that are numbers or times."""
+    for line in lines[:3]:
+        if declared := re.fullmatch(r'"?sep=(.)"?', line):
+            return declared[1]
+    body = [line for line in lines if line.strip() and not line.startswith("#")]
+    body = body[len(body) // 2 :][:30]
+    best, most = ",", 0.0
+    for mark in DELIMITERS:
+        rows = [cells for run in split_rows([body], mark) for _, cells in run]
+        widths = Counter(map(len, rows))
+        if not rows or widths.most_common(1)[0][0] < 2:
+            continue
+        cells = [cell for row in rows for cell in row[:100]]
+        digits = [len(re.findall("[0-9]", cell)) for cell in cells]
+        read = sum(n for n, cell in zip(digits, cells, strict=True) if kind_of(cell) is not Kind.WORD)
+        merit = read / max(sum(digits), 1) * (3 + max(widths.values()) / len(rows)) / 4
+        # The marks are in order of how seldom they stand inside a cell, so a later one must do clearly better.
+        if merit > most * 1.1:
+            best, most = mark, merit
+    return best

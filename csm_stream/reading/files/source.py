@@ -1,0 +1,114 @@
+"""Any file or pipe as readings, oldest first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain, pairwise
+
+from csm_stream.reading.files import grids
+from csm_stream.reading.files.documents import Documents, framing
+from csm_stream.reading.files.header import NoRows
+from csm_stream.reading.files.notes import Chunk, Notes
+from csm_stream.reading.files.opening import Bytes, InputError
+from csm_stream.reading.files.table import Table
+from csm_stream.reading.files.text import Text
+from csm_stream.reading.options import FileOptions
+from csm_stream.reading.readings import MessageError, Reading
+from csm_stream.reading.roles import Choices, printable
+
+_RUN = 2000
+
+
+def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Iterator[Chunk]:
+    """`path` is `-` for standard input. What was understood goes to `notes` first, and what was not used, last."""
+    channels: set[str] = set()
+    count = 0
+    try:
+        with ExitStack() as stack:
+            source = Bytes(path, stack)
+            reader = _reader(source, choices, options)
+            if source.packing:
+                reader.understanding.form += f", packed with {source.packing}"
+            notes.understood(reader.understanding)
+            for chunk in _oldest_first(reader, source, choices, notes):
+                channels.update(*{reading.names for reading in chunk.readings})
+                count += len(chunk.readings)
+                yield chunk
+            notes.close(channels)
+            if not count or notes.skipped.total() > count:
+                raise InputError(
+                    f"most lines were skipped, the first at {notes.first_cause}" if notes.skipped else "it has no rows"
+                )
+    except (InputError, MessageError) as error:
+        raise InputError(printable(f"{'standard input' if path == '-' else path}: {error}")) from None
+
+
+def _reader(source: Bytes, choices: Choices, options: FileOptions) -> Table | Documents:
+    missing = frozenset(word.lower() for word in choices.input.missing)
+    if source.kind == "parquet":
+        return Table(grids.parquet(source), choices, whole=True)
+    if source.kind == "xlsx":
+        return Table(grids.workbook(source, options, missing), choices, whole=True)
+    while True:
+        text = Text(source, options.encoding)
+        try:
+            if not options.delimiter and (frames := framing(text)):
+                return Documents(text, frames, choices)
+            return Table(grids.delimited(text, options, missing), choices, source.complete)
+        except NoRows:
+            if not source.wait():
+                raise
+
+
+def _oldest_first(reader: Table | Documents, source: Bytes, choices: Choices, notes: Notes) -> Iterator[Chunk]:
+    if choices.input.long and not source.is_pipe and _is_grouped(reader.chunks(Notes(lambda _: None))):
+        notes.say("the readings are grouped by channel; they are replayed in the order of their times")
+        rows = sorted(_rows(reader.chunks(notes)), key=lambda row: row[0].time or 0)
+    else:
+        chunks, head = reader.chunks(notes), []
+        for chunk in chunks:
+            head.append(chunk)
+            if source.is_pipe or sum(len(chunk.readings) for chunk in head) >= 200:
+                break
+        if not _is_newest_first([reading for chunk in head for reading in chunk.readings], source.complete):
+            yield from chain(head, chunks)
+            return
+        notes.say("the newest row comes first; the rows are replayed oldest first")
+        rows = _rows(chain(head, chunks))[::-1]
+    for start in range(0, len(rows), _RUN):
+        run = rows[start : start + _RUN]
+        yield Chunk([reading for reading, _ in run], [line for _, line in run], (start + len(run)) / len(rows))
+
+
+def _rows(chunks: Iterable[Chunk]) -> list[tuple[Reading, int]]:
+    return [row for chunk in chunks for row in zip(chunk.readings, chunk.lines, strict=True)]
+
+
+def _is_newest_first(readings: list[Reading], complete: bool) -> bool:
+    last: dict[str | None, int] = {}
+    back = forward = 0
+    for reading in readings:
+        if reading.time is not None:
+            before = last.get(reading.stream, reading.time)
+            back, forward = back + (reading.time < before), forward + (reading.time > before)
+            last[reading.stream] = reading.time
+    return back > 4 * forward and back >= (1 if complete else 10)
+
+
+def _is_grouped(chunks: Iterable[Chunk]) -> bool:
+    """Whether a long table lists all of one channel and then all of the next, as a historian exports it."""
+    done: set[tuple[str | None, tuple[str, ...]]] = set()
+    readings = (reading for chunk in chunks for reading in chunk.readings if reading.time is not None)
+    length = 0
+    for before, reading in pairwise(readings):
+        length += 1
+        if (reading.stream, reading.names) == (before.stream, before.names):
+            continue
+        if length < 20 or (reading.stream, reading.names) in done:
+            return False
+        if reading.stream == before.stream and reading.time != before.time:
+            return True
+        done.add((before.stream, before.names))
+        length = 0
+    return False

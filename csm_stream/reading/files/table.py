@@ -1,0 +1,188 @@
+"""A table's rows to readings."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+
+from csm_stream.reading.files.cells import Kind, Row, kind_of
+from csm_stream.reading.files.column_roles import lay_out
+from csm_stream.reading.files.columns import Column, plain_numbers
+from csm_stream.reading.files.grids import Grid
+from csm_stream.reading.files.header import is_comment
+from csm_stream.reading.files.notes import Chunk, Notes
+from csm_stream.reading.files.opening import InputError
+from csm_stream.reading.numbers import TRUTH, Numbers, is_true
+from csm_stream.reading.readings import MAX_FIELDS, MessageError, Reading, checked_name, quoted
+from csm_stream.reading.roles import Choices
+from csm_stream.reading.times import AmbiguousDate
+
+Columns = list[tuple[str, ...]]
+_SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|median|min|max)\W*", re.IGNORECASE)
+
+
+class Table:
+    """Surveys the columns when it is made, and then reads run by run, a column at a time."""
+
+    def __init__(self, grid: Grid, choices: Choices, whole: bool) -> None:
+        self._grid, self._choices = grid, choices
+        self._names = grid.header.names
+        if len(self._names) > MAX_FIELDS:
+            raise InputError(f"it has {len(self._names)} columns, more than {MAX_FIELDS}")
+        self._heading = [cell.strip() for cell in grid.header.written if cell.strip()]
+        self._numbers = Numbers(choices.input.missing, None)
+        columns = [Column(name, i in grid.header.unnamed, self._numbers) for i, name in enumerate(self._names)]
+        for run in grid.runs(True):
+            _, cells = self._tidy(run, None)
+            for column, found in zip(columns, cells, strict=False):
+                if column.is_open:
+                    column.add(found)
+            if not any(column.is_open for column in columns):
+                break
+        self._layout = lay_out(grid, columns, choices, whole)
+        self._truths = {i for i in self._layout.channels if choices.asks_for(self._names[i])}
+        self._channels = tuple(self._names[i] for i in self._layout.channels)
+        self._worded = set(self._layout.worded)
+        self.understanding = self._layout.understanding
+
+    def chunks(self, notes: Notes) -> Iterator[Chunk]:
+        recent: dict[str | None, list[int]] = {}
+        for run in self._grid.runs(False):
+            lines, columns = self._tidy(run, notes)
+            if lines:
+                yield Chunk(*self._read(lines, columns, recent, notes), self._grid.done(lines[-1]))
+
+    def _tidy(self, run: list[Row], notes: Notes | None) -> tuple[list[int], Columns]:
+        """The rows of data, all equally wide, as columns."""
+        width, first, lines, rows = len(self._names), self._grid.header.first_line, [], []
+        marker = self._heading[-1] if self._heading else None
+        for line, cells in run:
+            if line < first or not cells:
+                continue
+            if not cells[0] or not cells[0][0].isdigit():
+                if not any(map(str.strip, cells)) or (is_comment(cells) and not self._is_data(cells)):
+                    continue
+                if marker and marker in map(str.strip, cells) and self._repeats_header(line, cells):
+                    continue
+            if len(cells) > width:
+                if any(map(str.strip, cells[width:])):
+                    if notes:
+                        notes.skip(line, "too_wide", f"it has {len(cells)} cells where the table has {width} columns")
+                    continue
+                cells = cells[:width]
+            elif len(cells) < width:
+                if notes and self._grid.delimiter and len(cells) <= max(self._layout.channels) and len(cells) > 1:
+                    notes.count("had too few cells; the rest are read as missing", line)
+                cells = cells + [""] * (width - len(cells))
+            lines.append(line)
+            rows.append(cells)
+        return lines, list(zip(*rows, strict=True))
+
+    def _is_data(self, cells: list[str]) -> bool:
+        """Whether a line that starts like a comment is a row whose first cell is a name, such as `#A pump`."""
+        return len(cells) == len(self._names) > 1 and cells[0][1:2].isalpha() and kind_of(cells[-1]) is Kind.NUMBER
+
+    def _repeats_header(self, line: int, cells: list[str]) -> bool:
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        if filled != self._heading and len(set(filled) & set(self._heading)) > max(len(self._heading) / 2, 1):
+            raise InputError(f"line {line} is a second header with other columns; score the two parts one at a time")
+        return filled == self._heading
+
+    def _read(
+        self, lines: list[int], columns: Columns, recent: dict[str | None, list[int]], notes: Notes
+    ) -> tuple[list[Reading], list[int]]:
+        layout = self._layout
+        words: dict[int, list[int]] = {}
+        values = [self._values(place, columns[place], lines, words) for place in layout.channels]
+        self._worded -= {
+            p
+            for p, column in zip(layout.channels, values, strict=True)
+            if p in self._worded and not all(map(math.isnan, column))
+        }
+        streams: Iterator[str | None] = repeat(None)
+        if layout.stream:
+            streams = (
+                "/".join(filter(None, map(str.strip, row))) or None
+                for row in zip(*(columns[i] for i in layout.stream), strict=True)
+            )
+        times = layout.time.texts(columns) if layout.time else None
+        labels = repeat(False) if layout.label is None else map(is_true, columns[layout.label])
+        readings, kept = [], []
+        for i, (line, row, stream, label) in enumerate(
+            zip(lines, zip(*values, strict=True), streams, labels, strict=False)
+        ):
+            names = self._channels
+            try:
+                if stream is not None:
+                    checked_name(stream, "stream")
+                time = None if times is None else self._time(times[i], recent.setdefault(stream, []))
+                if time is None and all(map(math.isnan, row)) and (times is not None or _is_note(columns, i)):
+                    raise MessageError("no_values", "it has neither a time nor a number")
+                if time is None and not layout.stream and layout.name is None:
+                    self._refuse_summary(column[i] for column in columns)
+                if layout.name is not None:
+                    names = (checked_name(columns[layout.name][i].strip()),)
+                    if not names[0]:
+                        raise MessageError("missing_field", "it names no channel (--long)")
+                    if self._choices.exclusion(names[0]):
+                        continue
+            except AmbiguousDate as error:
+                raise InputError(f"line {line}: {error}") from None
+            except MessageError as error:
+                notes.skip(line, error.reason, str(error))
+                continue
+            for place in words.get(i, ()):
+                if place not in self._worded:
+                    notes.stray(self._names[place] if layout.name is None else names[0], line, columns[place][i])
+            if time is None and times is not None:
+                notes.count("had no time", line)
+            readings.append(Reading(stream, time, names, row, (), label))
+            kept.append(line)
+        return readings, kept
+
+    def _refuse_summary(self, cells: Iterator[str]) -> None:
+        first = next((cell for cell in cells if cell), "")
+        if first[:1].isalpha() and _SUMMARY.fullmatch(first):
+            raise MessageError("summary", f"it sums up the table ({quoted(first)})")
+
+    def _time(self, text: str, recent: list[int]) -> int | None:
+        assert self._layout.time is not None
+        try:
+            return self._layout.time.read(text, recent)
+        except MessageError:
+            if self._numbers.is_missing(text):
+                return None
+            raise
+
+    def _values(
+        self, place: int, cells: Sequence[str], lines: list[int], words: dict[int, list[int]]
+    ) -> Sequence[float]:
+        numbers = self._layout.channels[place]
+        if numbers.decimal != "comma":
+            plain = plain_numbers(cells)
+        else:
+            plain = None if "." in "".join(cells) else plain_numbers([cell.replace(",", ".") for cell in cells])
+        if plain is not None:
+            return numbers.without_sentinels(plain) if numbers.sentinels else plain
+        known: dict[str, float | None] = {}
+        values = []
+        for i, cell in enumerate(cells):
+            if cell not in known:
+                try:
+                    known[cell] = numbers.read(cell)
+                except MessageError as error:
+                    raise InputError(f"line {lines[i]}, column {quoted(self._names[place])}: {error}") from None
+                if known[cell] is None and place in self._truths:
+                    known[cell] = TRUTH.get(cell.strip().lower())
+            value = known[cell]
+            if value is None:
+                words.setdefault(i, []).append(place)
+            values.append(math.nan if value is None else value)
+        return values
+
+
+def _is_note(columns: Columns, row: int) -> bool:
+    """Whether a row is a remark in the first of several columns, as a footer is."""
+    return len(columns) > 1 and " " in columns[0][row].strip() and not any(column[row] for column in columns[1:])

@@ -1,0 +1,123 @@
+"""Bytes to text and lines, in whatever encoding they are."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+
+from csm_stream.reading.files.opening import Bytes, InputError
+from csm_stream.reading.readings import MAX_MESSAGE_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = [
+    "cp1250",
+    "cp1251",
+    "cp1252",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+]
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+
+
+class Text:
+    """Text is taken for UTF-8 unless it is marked otherwise. A line that is not gets a Windows code page."""
+
+    def __init__(self, source: Bytes, encoding: str | None) -> None:
+        self.source = source
+        self._given = encoding
+        self.head = next(source.blocks(preview=True), b"")
+        self._encoding = encoding or _unicode_form(self.head)
+        self.code_page: str | None = None
+
+    @property
+    def description(self) -> str:
+        if self.code_page:
+            return f"{self.code_page} (a guess; see --encoding)"
+        return self._given or self._encoding.upper()
+
+    def blocks(self, preview: bool) -> Iterator[str]:
+        """Pieces that may end in mid-line, with every line end as a line feed. They need `repaired`."""
+        lenient = self._encoding == "utf-8" and not self._given
+        decoder = codecs.getincrementaldecoder(self._encoding)("surrogateescape" if lenient else "strict")
+        newlines, after_return = io.IncrementalNewlineDecoder(None, translate=True), False
+        try:
+            for block in self.source.blocks(preview):
+                text = decoder.decode(block)
+                if text:
+                    # A return ends its line at once, as a pipe may send no more; a feed after it is dropped.
+                    whole, after_return = text[after_return and text[0] == "\n" :], text[-1] == "\r"
+                    yield newlines.decode(whole, final=True).replace("\ufeff", "")
+            if not preview or self.source.complete:
+                yield decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            cause = getattr(error, "reason", error)
+            raise InputError(f"it is not text in {self._encoding} ({cause}); see --encoding") from None
+
+    def lines(self, preview: bool) -> Iterator[list[str]]:
+        """Runs of whole lines, as they arrive."""
+        rest, count = "", 0
+        for block in self.blocks(preview):
+            whole, end, rest = (rest + block).rpartition("\n")
+            if end:
+                lines = self.repaired(whole).split("\n")
+                count += len(lines)
+                yield lines
+            if len(rest) > MAX_MESSAGE_BYTES:
+                raise InputError(f"line {count + 1} is longer than {MAX_MESSAGE_BYTES} characters")
+        if rest and (not preview or self.source.complete):
+            yield [self.repaired(rest)]
+
+    def repaired(self, text: str) -> str:
+        if "\0" in text or "\x1a" in text:  # Padding after a power cut, and the end-of-file mark of DOS.
+            text = text.replace("\0", "").replace("\x1a", "")
+        if text.isascii() or not _NOT_UTF8.search(text):
+            return text
+        lines = text.split("\n")
+        raw = {i: line.encode(errors="surrogateescape") for i, line in enumerate(lines) if _NOT_UTF8.search(line)}
+        self.code_page = self.code_page or _code_page(b"\n".join(dict.fromkeys(raw.values()))[:20_000])
+        for i, line in raw.items():
+            lines[i] = line.decode(self.code_page, "replace")
+        return "\n".join(lines)
+
+
+def _unicode_form(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    sample = head[:4096]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > 2 + len(sample) / 50:
+        raise InputError("it is not text, Parquet or xlsx")
+    return "utf-8"
+
+
+def _code_page(sample: bytes) -> str:
+    """A few headings are too little for statistics, so scattered accents and signs are taken for Western text."""
+    for name in ("gb18030", "cp932"):  # In a logger's headings, the sign for degrees may be all there is to go by.
+        if any(sign.encode(name) in sample for sign in ("°C", "°F", "℃")):
+            return name
+    western = sample.decode("cp1252", "replace")
+    foreign = re.search(r"[^\x00-\x7f]{3}", re.sub("[°µ²]", " ", western))
+    if not foreign:
+        # These are Polish, Czech or Slovak letters, at places where no Western word has them.
+        return "cp1250" if re.search(r"[A-Za-z](?:œ(?![ui])|[Ÿ\ufffd]|[¹³¿¾][a-z])", western) else "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;\t\"]*[\x80-\xff][^\s,;\t\"]*", sample)))
+    best = from_bytes((words + b" ") * (1 + 200 // len(words)), cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"

@@ -1,0 +1,1 @@
+"""Where the long-running loop gets its rows."""

@@ -1,0 +1,60 @@
+"""The topics that the service needs: found or created, and checked."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+
+from csm_stream.service.options import ServiceOptions
+from csm_stream.service.sources.kafka.connection import Connection, Refused
+from csm_stream.service.sources.kafka.topics import Topic, Topics
+
+log = logging.getLogger(__name__)
+
+STATE_CONFIG = {"cleanup.policy": "compact", "segment.bytes": str(100 << 20)}
+"""Compaction never touches the newest segment, which by default grows to a gigabyte."""
+MIN_MESSAGE_BYTES = 8 << 10
+
+
+def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str, Topic]:
+    with Topics(connection) as topics:
+
+        def find(name: str, create: bool, like: Topic | None = None, config: Mapping[str, str] | None = None) -> Topic:
+            topic = topics.describe(name)
+            if topic is None and not create:
+                raise Refused(f"topic {name} does not exist; create it, or give --create-topics")
+            if topic is None:
+                topic = topics.ensure(name, like, config)
+                log.info("created topic %s (partitions: %d)", name, topic.partitions)
+            return topic
+
+        source = find(options.input, options.create_topics)
+        found = {name: find(name, options.create_topics, source) for name in options.destinations}
+        state = find(options.state, True, source, STATE_CONFIG)
+        _check(options, state, found)
+        if state.partitions < source.partitions:
+            state = topics.grow(state.name, source.partitions)
+    return found | {source.name: source, state.name: state}
+
+
+def _check(options: ServiceOptions, state: Topic, destinations: dict[str, Topic]) -> None:
+    if (policy := state.config.get("cleanup.policy", "compact")) != "compact":
+        raise Refused(f"the state topic {state.name} has cleanup.policy={policy}, which loses state; make it compact")
+    for topic in (state, *destinations.values()):
+        if topic.message_bytes < MIN_MESSAGE_BYTES:
+            raise Refused(f"topic {topic.name} needs a max.message.bytes of at least 10000")
+    if options.dead_letters and "compact" in destinations[options.dead_letters].config.get("cleanup.policy", ""):
+        raise Refused(f"the dead-letter topic {options.dead_letters} is compacted, which would lose dead letters")
+
+
+def warn_of_risks(options: ServiceOptions, topics: Mapping[str, Topic]) -> None:
+    source = topics[options.input]
+    if not topics[options.state].config:
+        log.warning("cannot read the configuration of %s; its cleanup.policy must be compact", options.state)
+    if "compact" in source.config.get("cleanup.policy", ""):
+        log.warning("%s is compacted, so rows can vanish before they are scored or replayed", source.name)
+    retention = int(source.config.get("retention.ms", -1)) / 1000
+    if 0 <= retention < 4 * options.checkpoint_interval:
+        log.warning(
+            "%s keeps rows for only %g s, and recovery needs them; see --checkpoint-interval", source.name, retention
+        )

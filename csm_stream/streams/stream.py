@@ -1,0 +1,256 @@
+"""One named stream, from readings to scores. `score` and `run` both go through it, so their records are the same."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import struct
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from csm_stream.monitor.hosted import HostedMonitor
+from csm_stream.monitor.options import ALERT_OPTIONS, Options
+from csm_stream.monitor.scores import Scores
+from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
+from csm_stream.reading.options import InputOptions
+from csm_stream.reading.readings import MessageError, Reading, check_width, natural_order
+from csm_stream.streams.intervals import Intervals
+
+COUNTS = ("repeated_time", "out_of_order", "replaced", "clock_reset", "stray_word")
+_NO_TIME = np.iinfo(np.int64).min
+_MATRICES = (
+    "probability",
+    "expected",
+    "spread",
+    "deviation",
+    "shift_probability",
+    "shift_deviation",
+    "shift_expected",
+    "cleaned",
+)
+_RUN = 1000
+_TRAILER = struct.Struct("<Q")
+_PREFIX = 64  # Enough of a snapshot to hold its checksum.
+
+
+class OptionsChanged(ValueError):
+    """Stored state was made under options that it cannot leave; `names` lists them."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(f"the stored state was made with another {', '.join(names)}")
+        self.names = names
+
+
+@dataclass(slots=True)
+class Batch:
+    """The rows that some readings completed, scored. There may be none."""
+
+    stream: str
+    times: NDArray[np.datetime64]
+    """In microseconds and UTC; NaT where a row has none."""
+    values: NDArray[np.float64]
+    """One column for each of `scores.channels`."""
+    scores: Scores
+    covariates: tuple[str, ...]
+    widths: list[int]
+    """How many channels the stream had at each row. Later columns are NaN there."""
+    sources: list[int]
+    """For each row, the position of the reading that completed it; -1 from `finish`."""
+    labels: list[bool]
+    refused: list[tuple[int, MessageError]]
+    """The position of each reading that was not used, and why."""
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+
+class Stream:
+    """Rows are scored in the order in which they arrive, whatever their times.
+
+    A channel joins at its first value, and those that join together do so in the order of their names. So the result
+    depends neither on batching, nor on the order of keys or columns, nor on how a missing value was written.
+    """
+
+    def __init__(self, name: str, options: InputOptions, monitor: Options) -> None:
+        self.name = name
+        self.monitor: HostedMonitor | None = None
+        """Made at the first number."""
+        self.on_refit: Callable[[float, Exception | None], None] | None = None
+        self.counts: Counter[str] = Counter()
+        """Events of `COUNTS` since this object was made. They are no part of the state, and may be cleared."""
+        self._options = monitor
+        self._intervals = Intervals(options.interval, options.grace or 0, self.counts) if options.interval else None
+        self._needs_time = "--interval" if options.interval else None
+        if any(isinstance(season, str) for season in monitor.seasons):
+            self._needs_time = "a season in time"
+        self._columns: dict[str, int] = {}
+        self._admitted: set[str] = set()
+        self._last_time: int | None = None
+        self._blank_rows = 0
+        """Rows before the first number, which the monitor is given when it is made."""
+
+    def feed(self, readings: Sequence[Reading]) -> Batch:
+        rows, sources, refused = [], [], []
+        known: tuple[str, ...] | None = None
+        for position, reading in enumerate(readings):
+            try:
+                if reading.time is None and self._needs_time:
+                    raise MessageError("no_time", f"a row has no time, which {self._needs_time} needs")
+                new = () if reading.names is known else self._new_channels(reading)
+                if self._intervals is not None and reading.time is not None:
+                    for row in self._intervals.add(reading, reading.time):
+                        rows.append(row)
+                        sources.append(position)
+                else:
+                    rows.append(reading)
+                    sources.append(position)
+            except MessageError as error:
+                refused.append((position, error))
+                continue
+            if reading.names is not known:
+                self._admitted.update(new)
+                known = reading.names if self._admitted.issuperset(reading.names) else None
+            if reading.words:
+                self.counts["stray_word"] += len(self._admitted.intersection(reading.words))
+        return self._score(rows, sources, refused)
+
+    def finish(self) -> Batch:
+        """Close the rows under construction, at the end of a file."""
+        rows = self._intervals.finish() if self._intervals is not None else []
+        return self._score(rows, [-1] * len(rows), [])
+
+    def _new_channels(self, reading: Reading) -> list[str]:
+        if self._admitted.issuperset(reading.names):
+            return []
+        new = [n for n, v in zip(reading.names, reading.values, strict=True) if v == v and n not in self._admitted]
+        if new:
+            self._check_room([*self._admitted, *new])
+        return new
+
+    def _check_room(self, names: list[str]) -> None:
+        """Refuse now what the monitor would refuse in mid-batch."""
+        check_width(len(names))
+        try:
+            self._options.check_channels(names)
+        except ValueError as error:
+            raise MessageError("too_many_channels", str(error)) from None
+
+    def _score(self, rows: list[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
+        columns, lines, widths = self._columns, [], []
+        names: tuple[str, ...] | None = None
+        in_order = False
+        for row in rows:
+            if row.names is not names:
+                cells = zip(row.names, row.values, strict=True)
+                for name in sorted((n for n, v in cells if n not in columns and v == v), key=natural_order):
+                    columns[name] = len(columns)
+                names = row.names if all(name in columns for name in row.names) else None
+                in_order = row.names == tuple(columns)
+                places = {name: i for i, name in enumerate(row.names)}
+                picks = [places.get(name, -1) for name in columns]
+            if in_order:
+                lines.append(row.values)
+            else:
+                padded = (*row.values, math.nan)
+                lines.append([padded[i] for i in picks])
+            widths.append(len(columns))
+        times = self._times([row.time for row in rows])
+        channels, parts, start = tuple(columns), [], 0
+        for width, run in groupby(widths):
+            end = start + len(list(run))
+            values = np.array(lines[start:end], float)
+            if width:
+                parts.append(
+                    (values, self._monitor_of(channels[:width], times[start]).update(values, times[start:end]))
+                )
+            else:
+                self._blank_rows += end - start
+            start = end
+        values, scores = parts[0] if len(parts) == 1 and widths[0] else self._joined(parts, len(rows))
+        covariates = self.monitor.covariates if self.monitor and self._options.covariates else ()
+        labels = [row.label for row in rows]
+        return Batch(self.name, times, values, scores, covariates, widths, sources, labels, refused)
+
+    def _times(self, times: list[int | None]) -> NDArray[np.datetime64]:
+        last = self._last_time
+        for time in times:
+            if time is not None:
+                if last is not None and time <= last:
+                    self.counts["repeated_time" if time == last else "out_of_order"] += 1
+                last = time
+        self._last_time = last
+        return np.array([_NO_TIME if time is None else time for time in times], np.int64).view("datetime64[us]")
+
+    def _monitor_of(self, channels: tuple[str, ...], time: np.datetime64) -> HostedMonitor:
+        if self.monitor is None:
+            self.monitor = HostedMonitor(channels, **self._options.as_dict())
+            while count := min(self._blank_rows, _RUN):
+                self.monitor.update(np.full((count, len(channels)), np.nan), np.full(count, time))
+                self._blank_rows -= count
+        elif len(channels) > len(self.monitor.channels):
+            self.monitor.add_channels(channels[len(self.monitor.channels) :])
+        self.monitor.report_refits(self.on_refit)
+        return self.monitor
+
+    def _joined(
+        self, parts: list[tuple[NDArray[np.float64], Scores]], count: int
+    ) -> tuple[NDArray[np.float64], Scores]:
+        """Parts of different widths, or none, as the last of `count` rows. Those before them had no channel yet."""
+        matrices = np.full((1 + len(_MATRICES), count, len(self._columns)), np.nan)
+        score, start = np.full(count, np.nan), count - sum(len(values) for values, _ in parts)
+        for values, scores in parts:
+            end = start + len(values)
+            matrices[:, start:end, : values.shape[1]] = [values, *(getattr(scores, name) for name in _MATRICES)]
+            score[start:end], start = scores.score, end
+        return matrices[0], Scores(
+            channels=tuple(self._columns),
+            start=(self.monitor.rows_seen if self.monitor else self._blank_rows) - count,
+            score=score,
+            alerts=[alert for _, scores in parts for alert in scores.alerts],
+            **dict(zip(_MATRICES, matrices[1:], strict=True)),
+        )
+
+    def snapshot(self) -> bytes:
+        """This stream's own packed state, the monitor's snapshot (compressed already), and the first one's length."""
+        monitor = self.monitor.snapshot() if self.monitor else b""
+        header = {
+            "name": self.name,
+            "monitor": hashlib.sha256(monitor[:_PREFIX]).hexdigest(),
+            "admitted": sorted(self._admitted.difference(self._columns)),
+            "last_time": self._last_time,
+            "blank_rows": self._blank_rows,
+            "intervals": None if self._intervals is None else self._intervals.state(),
+        }
+        own = pack(header, {})
+        return own + monitor + _TRAILER.pack(len(own))
+
+    @classmethod
+    def restore(cls, data: bytes, options: InputOptions, monitor: Options) -> Stream:
+        """Alert options and `grace` follow the arguments. Raises `SnapshotError` or `OptionsChanged`."""
+        end = max(len(data) - _TRAILER.size, 0)
+        split = min(int.from_bytes(data[end:], "little"), end)
+        header: dict[str, Any] = unpack(data[:split])[0]
+        stored = data[split:end]
+        if header.get("monitor") != hashlib.sha256(stored[:_PREFIX]).hexdigest():
+            raise SnapshotError("the snapshot is damaged: its parts do not belong together")
+        self = cls(header["name"], options, monitor)
+        changed = []
+        if stored:
+            self.monitor = HostedMonitor.restore(stored, **{name: getattr(monitor, name) for name in ALERT_OPTIONS})
+            self._columns = {name: i for i, name in enumerate(self.monitor.channels)}
+            changed = self.monitor.options.conflicts(monitor)
+        if (header["intervals"] or {"length": 0})["length"] != round((options.interval or 0) * 1e6):
+            changed.append("interval")
+        if changed:
+            raise OptionsChanged(changed)
+        if self._intervals is not None:
+            self._intervals.load(header["intervals"])
+        self._admitted, self._last_time = {*self._columns, *header["admitted"]}, header["last_time"]
+        self._blank_rows = header["blank_rows"]
+        return self

@@ -1,0 +1,1 @@
+"""Scores and fits to records and tables."""

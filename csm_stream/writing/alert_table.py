@@ -1,0 +1,139 @@
+"""Alerts as a table for people, a line for each as it happens."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from typing import IO
+
+import numpy as np
+
+from csm_stream.model.cell import HUGE
+from csm_stream.monitor.scores import Alert
+from csm_stream.reading.files.notes import counted
+from csm_stream.reading.roles import listed, printable
+from csm_stream.streams.stream import Batch
+from csm_stream.writing.records import alerts_by_row
+from csm_stream.writing.writers import in_input_order
+
+_COLOURS = {"spike": "31", "shift": "33", "stuck": "35", "missing": "36"}
+_NUMBERS = ("observed", "expected", "sigmas")
+_WIDEST_NAME = 32
+
+
+class AlertTable:
+    """Every opening has a line, and so has the end of an incident that lasted: a spike's end is no news."""
+
+    def __init__(self, file: IO[bytes], colour: bool = False, encoding: str = "utf-8") -> None:
+        self._file, self._colour, self._encoding = file, colour, encoding
+        self._columns: dict[str, int] = {}
+        self._streams: set[str] = set()
+        self._names: set[str] = set()
+
+    def write(self, step: list[Batch]) -> None:
+        for batch in step:
+            self._streams.add(batch.stream)
+            self._names.update(batch.scores.channels)
+        lines = [cells for row in in_input_order(step, _rows) for cells in row]
+        if lines:
+            self._file.write("".join(self._laid_out(lines)).encode(self._encoding, "backslashreplace"))
+            self._file.flush()
+
+    def close(self) -> None:
+        if not self._columns:
+            self._file.write(b"No alerts.\n")
+
+    def _laid_out(self, lines: list[dict[str, str]]) -> list[str]:
+        text = []
+        if not self._columns:
+            widths = {
+                "time": 19 if lines[0]["time"] else 0,
+                "row": 6,
+                "stream": 0 if self._streams == {"default"} else max(6, *map(_width, self._streams)),
+                "alert": 11,
+                "channel": min(max(7, *map(_width, self._names)), _WIDEST_NAME),
+                "observed": 9,
+                "expected": 9,
+                "sigmas": 7,
+                "note": 1,
+            }
+            self._columns = {name: width for name, width in widths.items() if width}
+            heading = {name: name for name in self._columns} | {"time": "time (UTC)"}
+            text.append(self._painted(self._line(heading).rstrip(), "1") + "\n")
+        for cells in lines:
+            if cells["stream"] != "default" and "stream" not in self._columns:
+                cells["note"] = f"in {cells['stream']}  {cells['note']}"
+            line = self._line(cells).rstrip()
+            text.append((self._painted(line, "2") if cells["alert"] not in _COLOURS else line) + "\n")
+        return text
+
+    def _line(self, cells: dict[str, str]) -> str:
+        parts = []
+        for name, width in self._columns.items():
+            if name in _NUMBERS and cells["alert"].endswith(" end"):
+                continue  # Its note takes their place.
+            cell = _shortened(cells[name], width) if name == "channel" else cells[name]
+            gap = " " * (width - _width(cell))
+            if name == "alert" and cell in _COLOURS:
+                cell = self._painted(cell, _COLOURS[cell])
+            parts.append(gap + cell if name in ("row", *_NUMBERS) else cell + gap)
+        return "  ".join(parts)
+
+    def _painted(self, text: str, code: str) -> str:
+        return f"\x1b[{code}m{text}\x1b[0m" if self._colour else text
+
+
+def _rows(batch: Batch) -> list[list[dict[str, str]]]:
+    rows: list[list[dict[str, str]]] = [[]] * len(batch)
+    for row, alerts in alerts_by_row(batch).items():
+        rows[row] = [_cells(batch, row, alert) for alert in alerts if alert.state == "open" or alert.kind != "spike"]
+    return rows
+
+
+def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
+    time = batch.times[row]
+    cells = {
+        "time": "" if np.isnat(time) else str(time.astype("datetime64[s]")).replace("T", " "),
+        "row": str(alert.index),
+        "stream": printable(batch.stream),
+        "alert": alert.kind,
+        "channel": printable(alert.channels[0]) if alert.channels else "",
+        "observed": "",
+        "expected": "",
+        "sigmas": "",
+        "note": f"with {listed(alert.channels[1:], 3)}" if alert.channels[1:] else "",
+    }
+    if alert.state == "closed":
+        outcome = "the new normal" if alert.reason == "new_normal" else "recovered"
+        note = f"{outcome} after {counted(alert.index - alert.opened_at, 'row')}"
+        return cells | {"alert": f"{alert.kind} end", "note": note}
+    if alert.channels:
+        cells["observed"], cells["expected"] = _pair(alert.observed[0], alert.expected[0], alert.kind != "stuck")
+        view = batch.scores.shift_deviation if alert.kind == "shift" else batch.scores.deviation
+        sigmas = float(view[row, batch.scores.channels.index(alert.channels[0])])
+        if alert.kind in ("spike", "shift") and not math.isnan(sigmas):
+            sigmas = math.copysign(math.inf, sigmas) if abs(sigmas) >= HUGE else sigmas
+            cells["sigmas"] = f"{sigmas:+.1f}" if abs(sigmas) < 1e4 else f"{sigmas:+.0e}"
+    return cells
+
+
+def _pair(observed: float | None, expected: float | None, apart: bool) -> tuple[str, str]:
+    """Five digits, or as many more as it takes to tell the two `apart`."""
+    digits = 5
+    if apart and observed and expected and 0 < (gap := abs(observed - expected) / abs(observed)) < 1:
+        digits = min(max(digits, 2 - math.floor(math.log10(gap))), 15)
+
+    def shown(value: float | None) -> str:
+        if value is None:
+            return "-"
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:.{digits}g}"
+
+    return shown(observed), shown(expected)
+
+
+def _width(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
+
+
+def _shortened(name: str, width: int) -> str:
+    return name if len(name) <= max(width, _WIDEST_NAME) else f"{name[: width - 11]}...{name[-8:]}"

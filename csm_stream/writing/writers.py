@@ -1,0 +1,120 @@
+"""Records in the order of the input's rows, as JSON Lines or CSV."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from operator import itemgetter
+from typing import IO, TypeVar
+
+import numpy as np
+import orjson
+
+from csm_stream.reading.options import RecordOptions
+from csm_stream.streams.stream import Batch
+from csm_stream.writing.output import spreadsheet_text
+from csm_stream.writing.records import Encoder, alerts_by_row
+
+T = TypeVar("T")
+
+
+def in_input_order(step: list[Batch], lines: Callable[[Batch], list[T]]) -> list[T]:
+    if len(step) == 1:
+        return lines(step[0])
+    placed = [pair for batch in step for pair in zip(batch.sources, lines(batch), strict=True)]
+    return [line for _, line in sorted(placed, key=itemgetter(0))]
+
+
+class JsonLines:
+    def __init__(self, file: IO[bytes], options: RecordOptions) -> None:
+        self._file, self._encoder = file, Encoder(options)
+
+    def write(self, step: list[Batch]) -> None:
+        self._file.write(b"\n".join([*in_input_order(step, self._encoder.records), b""]))
+        self._file.flush()
+
+    def close(self) -> None:
+        pass
+
+
+class Csv:
+    """One line a row, with a block of columns for each channel.
+
+    The header must name every channel. Unless they are `known` by the first row, a new one can turn up on the last,
+    so the lines wait in a temporary file until the end. If the input is `live` they wait only until the first scored
+    row, and `left_out` collects the channels that come after it.
+    """
+
+    def __init__(
+        self, file: IO[bytes], options: RecordOptions, live: bool, known: Callable[[], list[str] | None]
+    ) -> None:
+        self._file, self._encoder, self._live, self._known = file, Encoder(options), live, known
+        self._waiting: IO[bytes] | None = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
+        self._channels: dict[str, int] = {}
+        self.left_out: dict[str, None] = {}
+
+    def write(self, step: list[Batch]) -> None:
+        if self._waiting is not None and (known := self._known()) is not None:
+            self._channels = {name: i for i, name in enumerate(known)}
+            self.close()
+        lines = in_input_order(step, self._lines)
+        if self._waiting is None:
+            self._file.writelines(line + b"\n" for _, line in lines)
+        else:
+            self._waiting.writelines(b"%d %d\n%b" % (width, len(line), line) for width, line in lines)
+            if self._live and any(np.isfinite(batch.scores.score[-1]) for batch in step):
+                self.close()
+        self._file.flush()
+
+    def close(self) -> None:
+        if self._waiting is None:
+            return
+        encoder = self._encoder
+        header = ["stream", "index", "time", "status", *["score"] * encoder.score, *["alerts"] * encoder.alerts]
+        header += [f"{name}.{field}" for name in self._channels for field in encoder.cell_fields]
+        text = ",".join(map(spreadsheet_text, header)) + "\n"
+        # Excel reads UTF-8 only after a byte-order mark, which some other tools trip on: so only where it is needed.
+        self._file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        with self._waiting as waiting:
+            waiting.seek(0)
+            while sizes := waiting.readline():
+                width, length = map(int, sizes.split())
+                padding = b"," * ((len(self._channels) - width) * len(encoder.cell_fields))
+                self._file.write(waiting.read(length) + padding + b"\n")
+        self._waiting = None
+
+    def _lines(self, batch: Batch) -> list[tuple[int, bytes]]:
+        """Each row's line, after the number of channels that it has cells for."""
+        encoder, scores = self._encoder, batch.scores
+        own = [(i, name) for i, name in enumerate(scores.channels) if name not in batch.covariates]
+        for _, name in own:
+            if self._waiting is not None:
+                self._channels.setdefault(name, len(self._channels))
+            elif name not in self._channels:
+                self.left_out[name] = None
+        own = [(i, name) for i, name in own if name in self._channels]
+        count, fields = len(batch), len(encoder.cell_fields)
+        numbers = encoder.numbers(batch, slice(0, count), [i for i, _ in own])
+        cells = np.full((count, len(self._channels), fields), np.nan)
+        blocks = numbers[:, : fields * len(own)].reshape(count, fields, len(own))
+        cells[:, [self._channels[name] for _, name in own]] = blocks.transpose(0, 2, 1)
+        alerts = {
+            row: spreadsheet_text("; ".join(f"{a.state} {a.id} {a.kind}: {', '.join(a.channels)}" for a in found))
+            for row, found in alerts_by_row(batch).items()
+        }
+        stream, lines = spreadsheet_text(batch.stream).encode(), []
+        rows = zip(batch.times.astype("S26").tolist(), np.isnan(scores.score).tolist(), strict=True)
+        printed, totals = _printed(cells.reshape(count, -1)), _printed(numbers[:, fields * len(own) :])
+        for i, (time, warming) in enumerate(rows):
+            parts = [stream, b"%d" % (scores.start + i), b"" if time == b"NaT" else time + b"Z"]
+            parts += [b"warming_up" if warming else b"scored", *[totals[i]] * encoder.score]
+            parts += [alerts.get(i, "").encode()] * encoder.alerts + [printed[i]] * bool(cells.size)
+            lines.append((len(self._channels), b",".join(parts)))
+        return lines
+
+
+def _printed(numbers: np.ndarray) -> list[bytes]:
+    if not numbers.size:
+        return [b""] * len(numbers)
+    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].replace(b"null", b"").split(b"],[")

@@ -1,0 +1,163 @@
+import csv
+import io
+import json
+import math
+
+import numpy as np
+import pytest
+
+from csm_stream import Alert, Scores
+from csm_stream.reading.options import RecordOptions
+from csm_stream.streams.stream import Batch
+from csm_stream.writing.alert_table import AlertTable
+from csm_stream.writing.labels import Evaluation
+from csm_stream.writing.records import Encoder, alert_events
+from csm_stream.writing.writers import Csv
+
+HOSTILE = ('=cmd|"/c"!A1', "100%b,\0\x1b[31m\n", "@温度;+1")
+
+
+def batch(channels=("a", "b"), count=2, *, start=7, stream="s", covariates=(), alerts=(), labels=None, **numbers):
+    shape = count, len(channels)
+    names = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation")
+    matrices = [np.broadcast_to(np.array(numbers.get(name, 0.5), float), shape) for name in names]
+    score = np.broadcast_to(np.array(numbers.get("score", 1.0)), count)
+    scores = Scores(channels, start, *matrices, score, list(alerts))
+    times = np.array(["2024-01-02T03:04:05.5", *["NaT"] * (count - 1)], "datetime64[us]")
+    return Batch(
+        stream, times, np.full(shape, 0.1), scores, covariates, [shape[1]] * count, list(range(count)), labels, []
+    )
+
+
+def alert(index, state="open", kind="spike", opened_at=None, channels=("b",), observed=9.5, expected=0.5):
+    opened_at = index if opened_at is None else opened_at
+    reason = "recovered" if state == "closed" else None
+    many = len(channels)
+    return Alert(
+        f"{kind}-{opened_at}", index, state, kind, channels, (observed,) * many, (expected,) * many, opened_at, reason
+    )
+
+
+def records(made, origins=None, **options):
+    lines = Encoder(RecordOptions(**options)).records(made, origins)
+    assert not any(b"\n" in line for line in lines)
+    return [json.loads(line, parse_constant=pytest.fail) for line in lines]
+
+
+def test_a_warm_up_record_and_a_scored_one():
+    made = batch(score=[math.nan, 2.123456], probability=[math.nan, 0.99876], deviation=[-1e-9, math.inf])
+    first, second = records(made, [(3, 40), (3, 41)], fields="probability,deviation,score")
+    head = {"version": 1, "stream": "s", "partition": 3}
+    assert first == head | {"index": 7, "time": "2024-01-02T03:04:05.500000Z", "offset": 40, "status": "warming_up"}
+    assert second == head | {"index": 8, "time": None, "offset": 41, "status": "scored", "score": 2.1235} | {
+        "probability": {"a": None, "b": 0.9988},
+        "deviation": {"a": 0, "b": None},
+    }
+
+
+@pytest.mark.parametrize("field", ["alerts", "score", "value", "spread"])
+def test_a_single_field(field):
+    assert list(records(batch(), fields=field)[0]) == ["version", "stream", "index", "time", "status", field]
+
+
+def test_expected_keeps_the_digits_that_matter():
+    rng = np.random.default_rng(0)
+    expected = rng.normal(size=(2000, 2)) * 10.0 ** rng.integers(-300, 300, (2000, 2))
+    expected[:1000] = rng.normal(size=(1000, 2)) * 10.0 ** rng.integers(-9, 12, (1000, 2))
+    spread = abs(expected) * 10.0 ** rng.integers(-12, 3, (2000, 2))
+    spread[::50] = [math.nan, 0]
+    found = [
+        list(record["expected"].values()) for record in records(batch(count=2000, expected=expected, spread=spread))
+    ]
+    assert (abs(found - expected) <= np.nan_to_num(spread) / 1000 + np.spacing(abs(expected)) * (spread > 0)).all()
+    assert records(batch(expected=1e6 + 0.012345678, spread=0.01))[0]["expected"]["a"] == 1000000.01235
+
+
+def test_names_stay_text_and_covariates_are_left_out():
+    (record, _) = records(batch((*HOSTILE, "load"), stream=HOSTILE[1], covariates=("load",)))
+    assert (record["stream"], tuple(record["expected"])) == (HOSTILE[1], HOSTILE)
+    assert records(batch(covariates=("a", "b")))[0]["probability"] == {}
+
+
+def test_an_alert_is_in_its_rows_record_and_in_an_event():
+    made = batch(alerts=[alert(8, observed=None)])
+    fields = {"id": "spike-8", "index": 8, "state": "open", "kind": "spike", "channels": ["b"], "observed": [None]}
+    fields |= {"expected": [0.5], "opened_at": 8, "reason": None}
+    assert [record["alerts"] for record in records(made)] == [[], [fields]]
+    ((row, event),) = alert_events(made)
+    assert (row, json.loads(event)) == (1, {"version": 1, "stream": "s", "time": None} | fields)
+
+
+def as_csv(batches, live=False):
+    file = io.BytesIO()
+    writer = Csv(file, RecordOptions(), live, lambda: None)
+    for made in batches:
+        writer.write([made])
+    writer.close()
+    return list(csv.DictReader(io.StringIO(file.getvalue().decode("utf-8-sig"), newline=""), strict=True)), writer
+
+
+def test_csv_has_no_formula_and_keeps_negative_numbers():
+    made = batch(HOSTILE, stream="-2+3", deviation=-1.5, alerts=[alert(7, channels=HOSTILE)])
+    (row, _), _ = as_csv([made])
+    assert row["stream"] == "'-2+3"
+    assert row[f"'{HOSTILE[0]}.deviation"] == row[f"'{HOSTILE[2]}.deviation"] == "-1.5"
+    assert not any(text.startswith(tuple("=+-@")) for text in (*row, row["alerts"]))
+
+
+def test_csv_has_a_column_for_a_channel_that_comes_late():
+    batches = [batch(expected=[1, 2]), batch(("c", "a"), stream="t", expected=[3, 4])]
+    rows, _ = as_csv(batches)
+    assert [[row[f"{name}.expected"] for name in "abc"] for row in rows[1:3]] == [
+        ["1.0", "2.0", ""],
+        ["4.0", "", "3.0"],
+    ]
+    rows, writer = as_csv(batches, live=True)
+    assert (rows[2]["a.expected"], None in rows[2], list(writer.left_out)) == ("4.0", False, ["c"])
+
+
+def as_table(made):
+    file = io.BytesIO()
+    table = AlertTable(file)
+    table.write([made])
+    table.close()
+    return [" ".join(line.split()) for line in file.getvalue().decode().splitlines()]
+
+
+def test_the_table_of_alerts():
+    alerts = [
+        alert(7, channels=("b", "a"), observed=1000000.25, expected=1000000.01),
+        alert(8, "closed", opened_at=7),
+        alert(8, "closed", "shift", opened_at=2),
+    ]
+    assert as_table(batch(alerts=alerts, deviation=[0, 24])) == [
+        "time (UTC) row stream alert channel observed expected sigmas note",
+        "2024-01-02 03:04:05 7 s spike b 1000000.25 1000000.01 +24.0 with a",
+        "8 s shift end b recovered after 6 rows",
+    ]
+    assert as_table(batch()) == ["No alerts."]
+
+
+def test_the_table_cannot_steer_a_terminal():
+    lines = as_table(batch(HOSTILE, stream=HOSTILE[1], alerts=[alert(7, channels=HOSTILE[1:] + HOSTILE[:1])]))
+    assert len(lines) == 2
+    assert lines[1].isprintable()
+
+
+@pytest.mark.parametrize("size", [100, 10, 1])
+def test_alerts_against_labels(size):
+    labels = [i < 3 or 20 <= i < 30 or i == 50 or 72 <= i < 76 for i in range(100)]
+    alerts = [alert(23, kind="shift"), alert(25), alert(26, "closed", opened_at=25), alert(28, "closed", "shift", 23)]
+    alerts += [alert(51), alert(52, "closed", opened_at=51), alert(70, kind="shift")]
+    evaluation = Evaluation()
+    for start in range(0, 100, size):
+        rows = range(start, start + size)
+        own, score = [a for a in alerts if a.index in rows], [math.nan if i < 10 else 1 for i in rows]
+        evaluation.add(batch(count=size, start=start, alerts=own, labels=labels[start : start + size], score=score))
+    assert evaluation.lines() == [
+        "precision     0.75 (3 of 4 alerts)",
+        "recall        0.67 (2 of 3 faults)",
+        "delay         2 rows (median), 3 at most",
+        "false alerts  1 (13.33 in 1000 unlabelled rows)",
+        "coverage      0.60 of 15 labelled rows had an alert open",
+    ]
