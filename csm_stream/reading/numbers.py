@@ -102,6 +102,13 @@ class Numbers:
             value = parse_number(cell, "point" if self.decimal == "comma" else "comma")
         return math.nan if value in self.sentinels else value
 
+    def marks_fault(self, label: object) -> bool:
+        """As `is_true`, but a label that `--missing` names is unknown, and so marks nothing."""
+        if not isinstance(label, str):
+            return is_true(label) and label not in self.sentinels
+        number = parse_number(label.strip().replace(",", "."), "point")
+        return is_true(label) and not self.is_missing(label) and number not in self.sentinels
+
     def without_sentinels(self, values: Sequence[float]) -> Sequence[float]:
         if self.sentinels.isdisjoint(values):
             return values

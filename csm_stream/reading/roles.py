@@ -30,8 +30,8 @@ _IDENTIFIER = re.compile(
     r"|(?:.*[_ ])?(?:version|firmware)|serial[ _]?(?:no|number)|unnamed: \d+|__index_level_\d+__)"
 )
 _SOURCE = re.compile(
-    r"(?:.*\.)?(?:sensor|ticker|symbol|device|host|station|machine|tag|metric|channel|variable|parameter)"
-    r"(?:[_. ]?(?:id|name))?",
+    r"(?:.*\.)?(?:sensor|ticker|symbol|device|host|station|machine|tag|metric|channel|variable|parameter"
+    r"|hostname|instance|node|mote|meter|asset|turbine|inverter|vehicle|building)(?:[_. ]?(?:id|name|no|key))?",
     re.IGNORECASE,
 )
 

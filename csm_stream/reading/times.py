@@ -22,6 +22,10 @@ _LONGEST = 80
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d{1,2})?", re.ASCII)
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-3])(?:[0-5]\d){0,2})?")
 _DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?!\d)\.?(?:[T_]|,?\s*(?:- )?)(.*)", re.ASCII)
+# Three bare numbers are a date only with a full year, or before a time of day.
+_SPACED_DATE = re.compile(
+    r"(?=\d{4}[ _]|\d\d?[ _]\d\d?[ _](?:\d{4}|\d\d \d\d?:))(\d{1,4})[ _](\d\d?)[ _](\d{1,4})(?![\d:.])(.*)", re.ASCII
+)
 _MONTH = re.compile(r"(\d{4})[-/M](\d\d)|(\d\d?)/(\d{4})|(\d{4})[- ]?Q([1-4])", re.ASCII)
 CLOCK = re.compile(
     r"(\d{1,2})(?:[:.h-](\d\d?)(?:[:.-](\d\d?)(?:[.,:](\d+))?)?)?\s*(?:([AP])\.? ?M\.?)?\s*(Z|[A-Z]{3,4})?\s*"
@@ -71,6 +75,14 @@ def epoch_unit(value: float | Decimal) -> str:
 def is_compact(digits: str) -> bool:
     """Whether digits spell a date, and maybe a time, as 20240131 does."""
     return _COMPACT.fullmatch(digits) is not None
+
+
+def with_dashes(text: str) -> str:
+    """A date that is parted by spaces or underscores, as in `13 01 2026 00:10`, in a usual form."""
+    if not (found := _SPACED_DATE.fullmatch(text)):
+        return text
+    clock = re.sub(r"^[ _](\d\d?)[ _](\d\d)(?:[ _](\d\d))?$", lambda c: f" {c[1]}:{c[2]}:{c[3] or 0}", found[4])
+    return f"{found[1]}-{found[2]}-{found[3]}{clock}"
 
 
 def calendar_day(a: int, b: int, c: int, order: str) -> datetime:
@@ -173,8 +185,8 @@ class Times:
             return datetime.strptime(value, self._pattern)
         if _NUMBER.fullmatch(value):
             return self._from_number(int(value) if value.isdigit() else Decimal(value.replace(",", ".")))
-        if found := _DATE.fullmatch(re.sub(r"(\d)[年月](?=\d)", r"\1-", value).replace("日", "")):
-            return self._with_clock(self._day(found), found[5])
+        if found := _DATE.fullmatch(re.sub(r"(\d)[年月](?=\d)", r"\1-", with_dashes(value)).replace("日", "")):
+            return self._with_clock(self._day(found, value), found[5])
         if found := _MONTH.fullmatch(value):
             year, month = found[1] or found[4] or found[5], found[2] or found[3] or 3 * int(found[6]) - 2
             return datetime(int(year), int(month), 1)
@@ -192,7 +204,7 @@ class Times:
             return self._with_clock(datetime(1970, 1, 1), value)
         return datetime.fromisoformat(value)
 
-    def _day(self, found: re.Match[str]) -> datetime:
+    def _day(self, found: re.Match[str], written: str) -> datetime:
         a, b, c = int(found[1]), int(found[3]), int(found[4])
         if len(found[1]) == 4:
             return datetime(a, b, c)
@@ -201,7 +213,7 @@ class Times:
         order = self.form
         if order not in ORDERS:
             if found[2] != "." and a != b and max(a, b) <= 12:
-                raise AmbiguousDate(found[0])
+                raise AmbiguousDate(written)
             order = "month-first" if b > 12 else "day-first"
         return calendar_day(a, b, c, order)
 

@@ -14,6 +14,8 @@ from csm_stream.writing.records import alerts_by_row
 
 SLACK = 5
 """An alert that opens within this many rows after a fault still belongs to it."""
+_SUSPECT_SHARE = 0.75
+_MOSTLY_FAULTS = "most rows count as faults, so these figures say little; give a label that means unknown to --missing"
 
 
 @dataclass
@@ -74,6 +76,7 @@ class Evaluation:
             f"false alerts  {self.false_alerts:,}{rate}",
             f"coverage      {_share(self.covered, self.labelled)} of {counted(self.labelled, 'labelled row')}"
             " had an alert open",
+            *[_MOSTLY_FAULTS] * (self.labelled > _SUSPECT_SHARE * self.rows),
         ]
 
 

@@ -5,16 +5,20 @@ import gzip
 import io
 import json
 import lzma
+import pickle
 import sys
+import tarfile
 import zipfile
 from datetime import datetime
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.io import savemat
 
 from csm_stream.reading.files import opening
 from csm_stream.reading.files.opening import InputError
@@ -104,6 +108,43 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, form):
 def test_an_archive_of_several_files_is_refused(tmp_path):
     with pytest.raises(InputError, match="holds 2 files"):
         read(tmp_path, zipped(CSV, CSV))
+
+
+def saved(save):
+    buffer = io.BytesIO()
+    save(buffer)
+    return buffer.getvalue()
+
+
+def tar(file):
+    with tarfile.open(fileobj=file, mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("empty.csv"))
+
+
+@pytest.mark.parametrize(
+    ("content", "what"),
+    [
+        (lambda: saved(lambda file: np.save(file, VALUES)), "a NumPy array"),
+        (lambda: saved(lambda file: np.savez(file, VALUES, VALUES)), "an archive of NumPy arrays"),
+        (lambda: saved(lambda file: savemat(file, {"v": VALUES})), "a MATLAB file"),
+        (lambda: saved(pd.DataFrame(ROWS).to_feather), "an Arrow or Feather file"),
+        (lambda: gzip.compress(pickle.dumps(ROWS)), "a Python pickle"),
+        (lambda: gzip.compress(parquet()), "packed twice, or a packed workbook or Parquet"),
+        (lambda: saved(tar), "a tar archive"),
+        (lambda: b"<!DOCTYPE html>\n<p>404, 1.5</p>", "a web page"),
+        (lambda: VALUES.tobytes(), "binary data"),
+        (lambda: np.arange(50.0, 90).tobytes(), "binary data"),
+        (lambda: np.arange(200, dtype="<i2").tobytes(), "binary data"),
+    ],
+)
+def test_a_file_of_another_kind_is_named_and_not_quoted(tmp_path, content, what):
+    with pytest.raises(InputError, match=f"input: it is {what}[ -~]* These are read: CSV"):
+        read(tmp_path, content())
+
+
+@pytest.mark.parametrize("name", ["ORC", "CDF", "MZ", "Obj", "ID3", "MDF", "X"])
+def test_a_column_may_be_named_like_a_format(tmp_path, name):
+    assert read(tmp_path, f"{name}\n1.5\n2.5\n").names == [name]
 
 
 def test_sheets(tmp_path):

@@ -3,6 +3,7 @@ import tracemalloc
 from datetime import datetime, timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -77,6 +78,16 @@ LAYOUTS = {
     "elapsed seconds": table("Date and Time,Seconds,a,b\n", "{t},{i}000.0,{a},{b}"),
     "sonde": table("Date (MM/DD/YYYY),Time (Fract. Sec),Time (HH:mm:ss),a,b\n", "{t:%m/%d/%Y},0,{t:%T},{a},{b}"),
     "year first": table("Date,Time,a,b\n", "{t:%y/%m/%d,%T},{a},{b}"),
+    "dates with spaces": table("Date/Time,a,b\n", "{t:%d %m %Y %H:%M},{a},{b}"),
+    "dates with spaces and a short year": table("time,a,b\n", "{t:%m %d %y %H:%M},{a},{b}"),
+    "dates and clocks with underscores": table("time,a,b\n", "{t:%Y_%m_%d_%H_%M_%S},{a},{b}"),
+    "a date with spaces beside a clock": table("Date;Time;a;b\n", "{t:%d %m %Y;%H:%M};{A};{B}"),
+    "single quotes": table("'time', 'a', 'b'\n", "'{t}', '{a}', {b}"),
+    "single quotes around delimiters": table("time,note,a,b\n", "'{t:%b %d, %Y %T}','it''s, \"x\"','{A}','{B}'"),
+    "single quotes and spaces": table("time a b\n", "'{t}' {a} '{b}'"),
+    "typographic quotes": table("\u201ctime\u201d,a,b\n", "\u201c{t}\u201d,\u2018{a}\u2019,{b}"),
+    "apostrophes": table("time,x,a,y,b\n", "{t},'tis,{a},\"a,'b',c\",{b}"),
+    "a heading of a section": table("time,a,b\n,°C,hPa\nMorning,,\n", "{t},{a},{b}"),
     "newest first": "time,a,b\n" + "".join(reversed(CLEAN.splitlines(keepends=True)[1:])),
 }
 
@@ -115,6 +126,41 @@ def test_columns_get_their_names(tmp_path, head, row, names):
     assert_array_equal(found.values, VALUES)
 
 
+@pytest.mark.parametrize("index", ["unix_timestamp", None])
+@pytest.mark.parametrize("level_names", [True, False])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        [("web", "latency"), ("web", "errors"), ("db", "latency"), ("db", "errors")],
+        [("eu", "web", "p50"), ("eu", "web", "p99"), ("eu", "db", "p50"), ("us", "db", "p50")],
+    ],
+)
+def test_a_header_of_several_lines_as_pandas_writes_it(tmp_path, columns, level_names, index):
+    levels = pd.MultiIndex.from_tuples(
+        columns, names=["x", "service", "metric"][-len(columns[0]) :] if level_names else None
+    )
+    frame = pd.DataFrame(np.tile(VALUES, 2), pd.Index(1710136800.0 + 3600 * np.arange(80), name=index), levels)
+    frame.to_excel(tmp_path / "book.xlsx")
+    for content in (frame.to_csv(), (tmp_path / "book.xlsx").read_bytes()):
+        found = read(tmp_path, content)
+        assert (found.names, found.times) == ([".".join(parts) for parts in columns], TIMES)
+        assert_array_equal(found.values, frame.to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("head", "names"),
+    [
+        (",north,,south\ntime,flow,head,flow\n", ["north.flow", "north.head", "south.flow"]),
+        ("Price,Close,High,Low\nTicker,ACME,ACME,ACME\nDate,,,\n", ["Close", "High", "Low"]),
+        ("part,fan,fan,pump\naxis,0,1,0\ntime,,,\n", ["fan.0", "fan.1", "pump.0"]),
+        ("time,heat,heat,flow\n,°C,°F,l/s\n", ["heat", "heat_2", "flow"]),
+    ],
+)
+def test_other_headers_of_several_lines(tmp_path, head, names):
+    found = read(tmp_path, table(head, "{t},{a},{b},{a}"))
+    assert (found.names, found.times) == (names, TIMES)
+
+
 @pytest.mark.parametrize("row", ["{a}", "{A}"])
 def test_a_single_column(tmp_path, row):
     found = read(tmp_path, table("level\n", row))
@@ -140,6 +186,7 @@ def test_header_line_overrules_the_guess(tmp_path):
         ("cp1250", ["Ciśnienie", "Wilgotność"]),
         ("cp1251", ["Температура", "Давление"]),
         ("gbk", ["Temp °F", "RH"]),
+        ("gbk", ["Direction (°)", "Speed"]),
         ("cp932", ["気温", "湿度の平均"]),
     ],
 )

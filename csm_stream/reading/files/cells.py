@@ -18,6 +18,7 @@ Row = tuple[int, list[str]]
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _MOST_LINES_IN_CELL = 50
+_QUOTES = {"'": "'", "\u2018": "\u2019", "\u201c": "\u201d"}
 _SPACED = re.compile(r'"([^"]*)"|([^ \t]+)')
 _TIMES = Times(None, "UTC")
 
@@ -54,6 +55,7 @@ def split_rows(runs: Iterable[list[str]], delimiter: str) -> Iterator[list[Row]]
     waiting: deque[tuple[int, str]] = deque()
     count = 0
     for lines in runs:
+        lines = _double_quoted(lines, delimiter)
         numbered = enumerate(lines, count + 1)
         count += len(lines)
         if delimiter == " ":
@@ -67,6 +69,25 @@ def split_rows(runs: Iterable[list[str]], delimiter: str) -> Iterator[list[Row]]
             yield list(_quoted_rows(waiting, delimiter, final=False))
     if waiting:
         yield list(_quoted_rows(waiting, delimiter, final=True))
+
+
+def _double_quoted(lines: list[str], delimiter: str) -> list[str]:
+    """Cells in single or typographic quotes, put in double ones. A lone apostrophe stays what it is."""
+    text = "".join(lines)
+    if not any(opening in text for opening in _QUOTES):
+        return lines
+    mark = r"[ \t]" if delimiter == " " else re.escape(delimiter)
+    pad = "" if delimiter == " " else " *+"
+    pairs = "|".join(f"{a}(?:[^{b}]|{b}{b})*+{b}" for a, b in _QUOTES.items())
+    cell = re.compile(rf'(?:^|(?<={mark})){pad}(?:"(?:[^"]|"")*+"?|({pairs}){pad}(?={mark}|$))')
+
+    def requoted(found: re.Match[str]) -> str:
+        if not found[1]:
+            return found[0]
+        closing = found[1][-1]
+        return '"' + found[1][1:-1].replace(closing * 2, closing).replace('"', '""') + '"'
+
+    return [cell.sub(requoted, line) for line in lines]
 
 
 def _row_a_line(lines: list[str], delimiter: str) -> list[list[str]] | None:

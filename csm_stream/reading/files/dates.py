@@ -8,7 +8,7 @@ from datetime import date
 
 from csm_stream.reading.files.opening import InputError
 from csm_stream.reading.readings import quoted
-from csm_stream.reading.times import ORDERS, AmbiguousDate, calendar_day
+from csm_stream.reading.times import ORDERS, AmbiguousDate, calendar_day, with_dashes
 
 _SHORT_DATE = re.compile(r"\s*(?:\d\d?:[\d:]+ )?(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)(.*)", re.ASCII)
 
@@ -29,7 +29,7 @@ class DateOrder:
 
     def add(self, cells: Iterable[str]) -> None:
         for cell in cells:
-            if not (found := _SHORT_DATE.match(cell)):
+            if not (found := _SHORT_DATE.match(with_dashes(cell.strip()))):
                 continue
             clock, self._clock = self._clock, found[5]
             if (parts := found.group(1, 3, 4)) == self._previous:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
+from csm_stream.reading.files import advice
 from csm_stream.reading.files.dates import DateOrder
 from csm_stream.reading.files.header import NoRows
 from csm_stream.reading.files.notes import Chunk, Notes
@@ -51,6 +52,7 @@ class Documents:
         if choices.input.time_format is None:
             self._decoder.times.form = self._date_order()
         self.understanding = self._understand()
+        self.advice = list(advice.on_sources(self.understanding, {}, ()))
         if self._decoder.times.form and self.understanding.time:
             self.understanding.time += f" ({self._decoder.times.form})"
 

@@ -6,10 +6,11 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
+from csm_stream.reading.files import levels
 from csm_stream.reading.files.cells import Kind, Row, kind_of
 from csm_stream.reading.files.opening import InputError
 from csm_stream.reading.readings import quoted
@@ -83,7 +84,14 @@ def find_header(sample: list[Row], missing: frozenset[str], delimiter: str | Non
     start = _first_row(lines, body, known=line is not None)
     first = lines[start].number
     if line is None:
-        heading = _choose_heading([_uncommented(row.cells, delimiter) for row in lines[:start]], body.used)
+        if indexed := _with_index_line(lines, start, body):
+            return indexed
+        above = [_uncommented(row.cells, delimiter) for row in lines[:start]]
+        heading = _choose_heading(above, body.used)
+        if heading and len(stack := _levels(above, heading, body.used)) > 1:
+            header = named(levels.joined(stack, [], body.used), body.width, first, start - len(stack))
+            # Above an index that has no name, pandas writes the names of the levels.
+            return replace(header, written=stack[-1], unnamed=header.unnamed | {0})
     else:
         heading = next((_uncommented(cells, delimiter) for number, cells in sample if number == line and cells), None)
     nearest = heading or (lines[start - 1].cells if start and line is None else [])
@@ -178,6 +186,42 @@ def _first_row(lines: list[_Line], body: _Body, known: bool) -> int:
     while start > (not known) and _is_gap(lines[start - 1], body):
         start -= 1
     return start
+
+
+def _with_index_line(lines: list[_Line], start: int, body: _Body) -> Header | None:
+    """Two or more lines of names over one that names only the first columns. The names may look like data."""
+    for at in range(max(start - 1, 2), min(start + levels.MOST_LEVELS, len(lines) - 1)):
+        index = levels.index_names(lines[at].cells, body.used)
+        if not index or set(lines[at].kinds[: len(index)]) != {Kind.WORD} or not body.fits(lines[at + 1]):
+            continue
+        stack: list[list[str]] = []
+        for line in reversed(lines[max(at - levels.MOST_LEVELS, 0) : at]):
+            if len(line.cells) != len(lines[at].cells) or not line.cells[len(index)].strip() or is_comment(line.cells):
+                break
+            stack.insert(0, line.cells)
+        keys = {kind for line in lines[at - len(stack) : at] for kind in line.kinds[: len(index)]}
+        timed = any(time_rank(cells[0]) is not None for cells in stack)
+        named_data = at < start or any(column in body.usual for column in range(len(index)))
+        if len(stack) > 1 and keys <= {Kind.WORD, Kind.MISSING} and named_data and not timed:
+            names = levels.joined([cells for cells in stack if not _are_units(cells)] or stack, index, body.used)
+            return replace(named(names, body.width, lines[at + 1].number, at - len(stack)), written=stack[-1])
+    return None
+
+
+def _levels(above: list[list[str]], heading: list[str], used: int) -> list[list[str]]:
+    """The heading, and those lines beside it that it takes to tell its columns apart."""
+    usable = [cells if cells is heading or _could_group(cells) else [] for cells in above]
+    return levels.needed(usable, next(i for i, cells in enumerate(above) if cells is heading), used)
+
+
+def _could_group(cells: list[str]) -> bool:
+    settings = any(cell.strip().endswith(":") or kind_of(cell) is Kind.TIME for cell in cells[:_JUDGED])
+    return not settings and not _are_units(cells)
+
+
+def _are_units(cells: list[str]) -> bool:
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    return sum(len(cell) > 1 and bool(_UNIT.fullmatch(cell)) for cell in filled) > 0.7 * len(filled)
 
 
 def _is_gap(line: _Line, body: _Body) -> bool:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from csm_stream.reading.files.advice import Advice
 from csm_stream.reading.readings import Reading, quoted
-from csm_stream.reading.roles import Understanding, names_a_source, printable
+from csm_stream.reading.roles import Understanding, printable
 
 Notify = Callable[[str], None]
 _SHOWN = 3
@@ -37,6 +38,7 @@ class Notes:
         self.skipped: Counter[str] = Counter()
         self.first_cause: str | None = None
         self.understanding: Understanding | None = None
+        self.advice: list[Advice] = []
         self._strays: dict[str, tuple[int, str]] = {}
         self._oddities: dict[str, tuple[int, int]] = {}
 
@@ -47,9 +49,11 @@ class Notes:
         self.understanding = understanding
         for line in understanding.lines():
             self.say(line)
-        sources = [name for name, why in understanding.left_out.items() if "--" not in why and names_a_source(name)]
-        if sources and not understanding.stream and not understanding.named_by:
-            self.say(f"all rows are taken as one series; if {quoted(sources[0])} varies, see --stream-column or --long")
+
+    def advise(self, advice: Iterable[Advice]) -> None:
+        for each in advice:
+            self.advice.append(each)
+            self.say(each.text)
 
     def skip(self, line: int, reason: str, cause: str) -> None:
         """A line that gives no reading. The first few of each kind are told at once, and the rest counted."""

@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import IO, Any
 
+from csm_stream.reading.files import foreign
 from csm_stream.reading.roles import listed
 
 BLOCK = 2**18
@@ -29,13 +30,6 @@ _PACKINGS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     b"\xfd7zXZ": ("xz", lzma.open),
 }
 _ZIP, _PARQUET = b"PK\x03\x04", b"PAR1\x15"
-_UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as xlsx or CSV",
-    b"\x28\xb5\x2f\xfd": "packed with zstd; pipe it through zstdcat",
-    b"%PDF-": "a PDF, not a table",
-    b"SQLite format": "an SQLite database; export a table as CSV",
-    b"ARROW1": "an Arrow file; save it as Parquet or CSV",
-}
 
 
 class InputError(ValueError):
@@ -59,9 +53,6 @@ class Bytes:
             self.wait()
         head = b"".join(self._kept)[:16] if self.is_pipe else self._file.read(16)
         head = b"BZh9" + head[4:] if head.startswith(b"BZh") else head  # Its fourth byte is a level.
-        for mark, what in _UNREAD.items():
-            if head.startswith(mark):
-                raise InputError(f"it is {what}")
         if self.is_pipe and head.startswith((*_PACKINGS, _ZIP, _PARQUET)):
             self._spool(stack)
         self._size = os.fstat(self._file.fileno()).st_size
@@ -134,6 +125,8 @@ class Bytes:
         except zipfile.BadZipFile as error:
             raise InputError(f"the zip archive or workbook is damaged or cut short: {error}") from None
         files = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX/")]
+        if refusal := foreign.by_members(files):
+            raise InputError(refusal)
         if "[Content_Types].xml" in files:
             self.kind = "xlsx"
         elif len(files) == 1:

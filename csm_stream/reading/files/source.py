@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain, pairwise
 
-from csm_stream.reading.files import grids
+from csm_stream.reading.files import advice, grids
 from csm_stream.reading.files.documents import Documents, framing
 from csm_stream.reading.files.header import NoRows
 from csm_stream.reading.files.notes import Chunk, Notes
@@ -18,6 +18,7 @@ from csm_stream.reading.readings import MessageError, Reading
 from csm_stream.reading.roles import Choices, printable
 
 _RUN = 2000
+_JUDGED = 200
 
 
 def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Iterator[Chunk]:
@@ -31,7 +32,13 @@ def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Ite
             if source.packing:
                 reader.understanding.form += f", packed with {source.packing}"
             notes.understood(reader.understanding)
+            kind = "messages" if source.kind == "text" and isinstance(reader, Documents) else source.kind
+            for complaint in advice.on_options(kind, reader.understanding, choices, options):
+                notes.say(complaint)
+            notes.advise(reader.advice)
             for chunk in _oldest_first(reader, source, choices, notes):
+                if not count:
+                    notes.advise(advice.on_channels(_first_values(chunk), choices))
                 channels.update(*{reading.names for reading in chunk.readings})
                 count += len(chunk.readings)
                 yield chunk
@@ -42,6 +49,14 @@ def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Ite
                 )
     except (InputError, MessageError) as error:
         raise InputError(printable(f"{'standard input' if path == '-' else path}: {error}")) from None
+
+
+def _first_values(chunk: Chunk) -> dict[str, set[float]]:
+    found: dict[str, set[float]] = {}
+    for reading in chunk.readings[:_JUDGED]:
+        for name, value in zip(reading.names, reading.values, strict=True):
+            found.setdefault(name, set()).update([value] * (value == value))
+    return found
 
 
 def _reader(source: Bytes, choices: Choices, options: FileOptions) -> Table | Documents:

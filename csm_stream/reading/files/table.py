@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 
+from csm_stream.reading.files import advice
 from csm_stream.reading.files.cells import Kind, Row, kind_of
 from csm_stream.reading.files.column_roles import lay_out
 from csm_stream.reading.files.columns import Column, plain_numbers
@@ -14,7 +15,7 @@ from csm_stream.reading.files.grids import Grid
 from csm_stream.reading.files.header import is_comment
 from csm_stream.reading.files.notes import Chunk, Notes
 from csm_stream.reading.files.opening import InputError
-from csm_stream.reading.numbers import TRUTH, Numbers, is_true
+from csm_stream.reading.numbers import TRUTH, Numbers
 from csm_stream.reading.readings import MAX_FIELDS, MessageError, Reading, checked_name, quoted
 from csm_stream.reading.roles import Choices
 from csm_stream.reading.times import AmbiguousDate
@@ -46,6 +47,8 @@ class Table:
         self._channels = tuple(self._names[i] for i in self._layout.channels)
         self._worded = set(self._layout.worded)
         self.understanding = self._layout.understanding
+        times = self._layout.time.texts([column.sample for column in columns]) if self._layout.time else ()
+        self.advice = list(advice.on_sources(self.understanding, {c.name: c.sample for c in columns}, times))
 
     def chunks(self, notes: Notes) -> Iterator[Chunk]:
         recent: dict[str | None, list[int]] = {}
@@ -108,7 +111,7 @@ class Table:
                 for row in zip(*(columns[i] for i in layout.stream), strict=True)
             )
         times = layout.time.texts(columns) if layout.time else None
-        labels = repeat(False) if layout.label is None else map(is_true, columns[layout.label])
+        labels = repeat(False) if layout.label is None else map(self._numbers.marks_fault, columns[layout.label])
         readings, kept = [], []
         for i, (line, row, stream, label) in enumerate(
             zip(lines, zip(*values, strict=True), streams, labels, strict=False)

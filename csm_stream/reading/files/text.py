@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Iterator
 
+from csm_stream.reading.files import foreign
 from csm_stream.reading.files.opening import Bytes, InputError
 from csm_stream.reading.readings import MAX_MESSAGE_BYTES
 
@@ -29,6 +30,7 @@ _CODE_PAGES = [
     "cp949",
     "cp950",
 ]
+_JUDGED = 4096
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
@@ -40,6 +42,9 @@ class Text:
         self._given = encoding
         self.head = next(source.blocks(preview=True), b"")
         self._encoding = encoding or _unicode_form(self.head)
+        start = self.head[:_JUDGED].decode(self._encoding, "replace")
+        if refusal := foreign.by_mark(self.head) or (not encoding and foreign.by_content(start)):
+            raise InputError(refusal)
         self.code_page: str | None = None
 
     @property
@@ -97,19 +102,17 @@ def _unicode_form(head: bytes) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
-    sample = head[:4096]
+    sample = head[:_JUDGED]
     even, odd = sample[::2].count(0), sample[1::2].count(0)
     if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > 2 + len(sample) / 50:
-        raise InputError("it is not text, Parquet or xlsx")
     return "utf-8"
 
 
 def _code_page(sample: bytes) -> str:
     """A few headings are too little for statistics, so scattered accents and signs are taken for Western text."""
     for name in ("gb18030", "cp932"):  # In a logger's headings, the sign for degrees may be all there is to go by.
-        if any(sign.encode(name) in sample for sign in ("°C", "°F", "℃")):
+        if any(sign.encode(name) in sample for sign in ("°C", "°F", "(°)", "[°]", "℃")):
             return name
     western = sample.decode("cp1252", "replace")
     foreign = re.search(r"[^\x00-\x7f]{3}", re.sub("[°µ²]", " ", western))

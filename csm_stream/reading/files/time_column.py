@@ -12,7 +12,7 @@ from csm_stream.reading.files.columns import Column
 from csm_stream.reading.files.opening import InputError
 from csm_stream.reading.readings import quoted
 from csm_stream.reading.roles import Choices, time_rank
-from csm_stream.reading.times import CLOCK, ORDERS, Times, epoch_unit, is_compact, zone_in_heading
+from csm_stream.reading.times import CLOCK, ORDERS, Times, epoch_unit, is_compact, with_dashes, zone_in_heading
 
 _HOUR = ("hour", "hh")
 _CALENDAR = (
@@ -123,7 +123,7 @@ def _filled(column: Column) -> list[str]:
 
 
 def _is_day(column: Column) -> bool:
-    cells = _filled(column)
+    cells = [with_dashes(cell) for cell in _filled(column)]
     if column.holds is Kind.NUMBER:
         return all(len(cell) == 8 and is_compact(cell) for cell in cells)
     return not any(re.search(r"\d:\d|\dT\d|\d \d+[.h]\d", cell.removesuffix("00:00:00")) for cell in cells)
