@@ -21,6 +21,7 @@ ByChannel = tuple[tuple[str, T], ...]
 """Pairs of a channel name or glob and a value; the last pair that matches a channel wins."""
 
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+_PREFIXES = "kmgt"
 
 
 class SettingError(ValueError):
@@ -130,12 +131,48 @@ def text(value: Any) -> str:
     return value
 
 
+def hidden(value: Any) -> str:
+    """Text that no error may quote."""
+    if not isinstance(value, str) or not value:
+        raise ValueError("expected text in quotes")
+    return value
+
+
+def secret_of(group: Settings, name: str) -> str | None:
+    """A secret, or what the file in its `_file` setting holds. That is read each time, so it can be renewed."""
+    path = getattr(group, f"{name}_file")
+    if path is None:
+        return getattr(group, name)
+    try:
+        with open(path, encoding="utf-8") as file:
+            return file.read().rstrip("\r\n")
+    except OSError as error:
+        raise SettingError(f"{name}_file: cannot read {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise SettingError(f"{name}_file: {path} is not text in UTF-8") from None
+
+
 def duration(value: Any) -> float:
     """Seconds, from a number of them or from text such as `500ms`, `10s`, `5m`, `2h`, `1d` or `1w`."""
     found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(ms|s|min|m|h|d|w)?", str(value).strip())
     if not found:
         raise ValueError(f"expected a duration such as 10s, 5m, 2h, 1d or 1w, got {value!r}")
     return float(found[1]) * _SECONDS[found[2] or "s"]
+
+
+def period(value: Any) -> float:
+    if (seconds := duration(value)) <= 0:
+        raise ValueError(f"expected a duration above zero, got {value!r}")
+    return seconds
+
+
+def size(value: Any) -> int:
+    """Bytes, from a number of them or from text such as `500MB`, `2GB` or `1.5GiB`."""
+    found = re.fullmatch(rf"(\d+(?:\.\d+)?)\s*(?:([{_PREFIXES}])(i?))?b?", str(value).strip().lower())
+    if not found:
+        raise ValueError(f"expected a size such as 500MB or 2GB, got {value!r}")
+    power = _PREFIXES.index(found[2]) + 1 if found[2] else 0
+    return round(float(found[1]) * (1024 if found[3] else 1000) ** power)
 
 
 def _items(value: Any) -> list[Any]:

@@ -2,7 +2,9 @@ import os
 
 import pytest
 
+from csm_stream.cli.main import main
 from deploy.broker import Broker
+from tests.cli.running import Done
 from tests.programs import needs
 
 
@@ -32,3 +34,10 @@ def cluster(brokers, tmp_path):
         yield made
     for number, worker in enumerate(made.workers):
         print(f"--- worker {number}\n{worker.log}")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capfd):
+    """Runs `csm-stream` in this process, in the test's folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: Done(main(list(map(str, words))), *capfd.readouterr())

@@ -10,9 +10,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from typing import Any, TypeVar
 
+from csm_stream.monitor.options import Options
 from csm_stream.settings import Setting, SettingError, Settings, suggestion, switch
+from csm_stream.streams.options import ByStream, SilenceOptions
 
 S = TypeVar("S", bound=Settings)
+_TABLES = "streams"
 
 
 def describe(group: type[Settings]) -> Iterator[tuple[str, str, Any, Setting]]:
@@ -60,8 +63,8 @@ def read_file(path: str | None, known: Iterable[type[Settings]]) -> dict[str, An
         raise SettingError(f"{path} is not TOML in UTF-8: {error}") from None
     keys = [key for group in known for _, key, _, _ in describe(group)]
     for key in found:
-        if key not in keys:
-            raise SettingError(f"{path}: unknown setting {key!r}{suggestion(key, keys)}")
+        if key not in (*keys, _TABLES):
+            raise SettingError(f"{path}: unknown setting {key!r}{suggestion(key, (*keys, _TABLES))}")
     return found
 
 
@@ -88,3 +91,8 @@ def load(group: type[S], arguments: argparse.Namespace) -> S:
         else:
             values[name] = arguments.config.get(key)
     return group(**values)
+
+
+def load_by_stream(arguments: argparse.Namespace) -> ByStream:
+    """The monitor's options, with the file's `[streams."GLOB"]` tables."""
+    return ByStream(load(Options, arguments), load(SilenceOptions, arguments), arguments.config.get(_TABLES))

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from csm_stream.monitor.options import Options
 from csm_stream.settings import SettingError
+from csm_stream.streams.options import ByStream
 
 if TYPE_CHECKING:
     from csm_stream.streams.replay import Replay
@@ -46,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from csm_stream.cli.terminal import Progress
-    from csm_stream.streams.replay import Replay
+    from csm_stream.streams.replay import Replay, file_reader
     from csm_stream.writing.output import check_targets
 
     if arguments.report == "-":
@@ -55,7 +56,8 @@ def run(arguments: argparse.Namespace) -> int:
     batches: list[Batch] = []
     with as_file(files("csm_stream.samples") / "ecb-rates.csv") as path, Progress() as progress:
         check_targets(str(path), {"--report": arguments.report})
-        replay = Replay(str(path), monitor=Options(transform=(("*", "log-return"),)), notify=lambda _: None)
+        prices = ByStream(Options(transform=(("*", "log-return"),)))
+        replay = Replay(file_reader(str(path)), by_stream=prices, notify=lambda _: None)
         for step in replay.steps():
             batches += step
             progress.advance(step, replay.done)

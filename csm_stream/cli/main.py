@@ -98,6 +98,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         return 130
+    except MemoryError:
+        print("csm-stream: out of memory; see --max-memory, --window and --columns", file=sys.stderr)
+        return 1
     except (OSError, ValueError) as error:
         named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
         print(f"csm-stream: {named or error}", file=sys.stderr)

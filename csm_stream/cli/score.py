@@ -1,4 +1,4 @@
-"""Replay a file or a pipe through the monitor.
+"""Replay a file, a pipe or the history in Prometheus through the monitor.
 
 On a terminal the result is a table of alerts; in a pipe or a file it is one record for each row.
 """
@@ -8,12 +8,15 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from contextlib import ExitStack
 from typing import IO, TYPE_CHECKING
 
-from csm_stream.cli.configuration import load
+from csm_stream.cli.configuration import load, load_by_stream
 from csm_stream.monitor.options import Options
 from csm_stream.reading.options import FileOptions, InputOptions, RecordOptions
+from csm_stream.service.sources.prometheus.options import BacktestOptions, PrometheusOptions
 from csm_stream.settings import SettingError
+from csm_stream.streams.options import MemoryOptions
 
 if TYPE_CHECKING:
     from csm_stream.report.page import Report
@@ -21,13 +24,13 @@ if TYPE_CHECKING:
     from csm_stream.writing.alert_table import AlertTable
     from csm_stream.writing.writers import Csv, JsonLines
 
-SETTINGS = (Options, InputOptions, FileOptions, RecordOptions)
+SETTINGS = (Options, InputOptions, FileOptions, RecordOptions, MemoryOptions, PrometheusOptions, BacktestOptions)
 _UNWRITTEN = (".gz", ".zip", ".xlsx", ".parquet", ".html")
 _FORMS = {".csv": "csv", ".txt": "table"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table, JSON or Influx lines; - for standard input")
+    parser.add_argument("file", metavar="FILE", nargs="?", help="a table, JSON or Influx lines; - for standard input")
     parser.add_argument("-o", "--output", metavar="OUT", help="write to this file; it appears only when it is whole")
     parser.add_argument(
         "--format",
@@ -36,26 +39,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--report", metavar="OUT.html", help="also write a page of charts that works offline")
     parser.add_argument("--labels", metavar="COLUMN", help="compare the alerts with a column that marks faulty rows")
+    parser.add_argument("--state", metavar="PATH", help="go on from the state there, if any, and store the new one")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from csm_stream.cli.inputs import chosen_input
     from csm_stream.cli.terminal import Progress, stop_on_sigterm
     from csm_stream.reading.roles import listed
     from csm_stream.streams.replay import Replay
     from csm_stream.writing.labels import Evaluation
     from csm_stream.writing.output import writing
 
-    path, output = arguments.file, arguments.output
-    monitor, options = load(Options, arguments), load(InputOptions, arguments)
-    file, record = load(FileOptions, arguments), load(RecordOptions, arguments)
+    output, source = arguments.output, chosen_input(arguments)
+    by_stream, options = load_by_stream(arguments), load(InputOptions, arguments)
+    record, memory = load(RecordOptions, arguments), load(MemoryOptions, arguments)
     _check_targets(arguments)
-    page = _new_page(path) if arguments.report else None
+    page = _new_page(source.title) if arguments.report else None
     evaluation = Evaluation() if arguments.labels else None
-    with stop_on_sigterm():
+    with stop_on_sigterm(), ExitStack() as stack:
+        state = source.hold_state(arguments.state, stack)
         with Progress() as progress, writing(output) as out:
-            replay = Replay(path, options, file, monitor, arguments.labels, progress.say)
-            live = not output and not os.path.isfile("/dev/stdin" if path == "-" else path)
-            writer = _writer(out, arguments.format or _usual_form(out, output), record, live, replay)
+            replay = Replay(source.read, options, by_stream, arguments.labels, progress.say, memory, state)
+            writer = _writer(
+                out, arguments.format or _usual_form(out, output), record, not output and source.live, replay
+            )
             for step in replay.steps():
                 with progress.hidden(out):
                     writer.write(step)
@@ -75,7 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
                 if stream.monitor:
                     page.set_graph(name, stream.monitor.dependencies())
             page.write(arguments.report)
-    progress.sum_up([name for name in (output, arguments.report) if name and name != "-"])
+        # Last, so that a run which fails anywhere can simply be made again.
+        source.store_state(replay)
+    progress.sum_up([name for name in (output, arguments.report, arguments.state) if name and name != "-"])
     if evaluation:
         print(*evaluation.lines(), sep="\n", file=sys.stderr)
     return 0
@@ -85,17 +94,20 @@ def _check_targets(arguments: argparse.Namespace) -> None:
     from csm_stream.writing.output import check_targets
 
     output = arguments.output
-    if arguments.report == "-":
-        raise SettingError("--report needs the name of a file")
+    for flag, path in (("--report", arguments.report), ("--state", arguments.state)):
+        if path in ("-", ""):
+            raise SettingError(f"{flag} needs the name of a file")
     if output and not arguments.format and output.lower().endswith(_UNWRITTEN):
         raise SettingError(f"-o {output}: only jsonl, csv and table are written; choose another name, or give --format")
-    check_targets(arguments.file, {"-o": output, "--report": arguments.report})
+    check_targets(
+        arguments.file or os.devnull, {"--state": arguments.state, "-o": output, "--report": arguments.report}
+    )
 
 
-def _new_page(path: str) -> Report:
+def _new_page(title: str) -> Report:
     from csm_stream.report.page import Report
 
-    return Report("standard input" if path == "-" else os.path.basename(path))
+    return Report(title)
 
 
 def _usual_form(out: IO[bytes], output: str | None) -> str:

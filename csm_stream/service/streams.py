@@ -15,7 +15,8 @@ from csm_stream.service.context import Context
 from csm_stream.service.state.manifest import Blob, Entry, Manifest
 from csm_stream.service.state.topic import Store
 from csm_stream.service.web.series import StreamSeries
-from csm_stream.streams.stream import OptionsChanged, Stream
+from csm_stream.settings import SettingError
+from csm_stream.streams.stream import Stream
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +95,7 @@ class Streams:
         if entry.snapshot:
             try:
                 stream = Stream.restore(self._store.read(entry.snapshot), context.input, context.monitor)
-            except (SnapshotError, OptionsChanged) as error:
+            except (SnapshotError, SettingError) as error:
                 log.error("the snapshot of stream %r cannot be used, so it warms up afresh: %s", name, error)
                 context.metrics.state_losses.labels("damaged").inc()
                 self.forget(name, entry.through)

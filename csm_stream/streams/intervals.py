@@ -36,6 +36,8 @@ class Intervals:
         self._earliest: int | None = None
         self._closed: int | None = None
         self._late_run = 0
+        self._answered: set[int] = set()
+        """The open rows whose records were written as they stood, at the end of an earlier input."""
 
     def add(self, reading: Reading, time: int) -> list[Reading]:
         """Take a reading, or refuse it as late, and give the rows that it closes."""
@@ -49,6 +51,8 @@ class Intervals:
             closed, self._closed = self.finish(), None
             self._counts["clock_reset"] += 1
         self._late_run = 0
+        if self._answered:
+            self._answered = {earlier for earlier in self._answered if earlier < start}
         row = self._open.get(start)
         if row is None:
             row = self._open[start] = _Row()
@@ -68,6 +72,17 @@ class Intervals:
     def finish(self) -> list[Reading]:
         return [self._close(start) for start in sorted(self._open)]
 
+    def set_answered(self, answered: bool) -> None:
+        self._answered = set(self._open) if answered else set()
+
+    def take_answered(self, rows: list[Reading]) -> int:
+        """How many of these closed rows, all at the start, have had their records and have not changed since."""
+        count = 0
+        while count < len(rows) and (start := rows[count].time) in self._answered:
+            self._answered.remove(start)
+            count += 1
+        return count
+
     def _close(self, start: int) -> Reading:
         row = self._open.pop(start)
         self._closed, self._earliest = start, min(self._open, default=None)
@@ -79,7 +94,8 @@ class Intervals:
             [start, row.label, [[name, time, repr(value)] for name, (time, value) in row.cells.items()]]
             for start, row in self._open.items()
         ]
-        return {"length": self._length, "open": rows, "closed": self._closed, "late_run": self._late_run}
+        place = {"closed": self._closed, "late_run": self._late_run, "answered": sorted(self._answered)}
+        return {"length": self._length, "open": rows, **place}
 
     def load(self, state: dict[str, Any]) -> None:
         self._open = {
@@ -87,3 +103,4 @@ class Intervals:
             for start, label, cells in state["open"]
         }
         self._earliest, self._closed, self._late_run = min(self._open, default=None), state["closed"], state["late_run"]
+        self._answered = set(state.get("answered", ()))

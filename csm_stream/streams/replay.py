@@ -1,63 +1,99 @@
-"""A file or pipe through a monitor for each of its streams."""
+"""A file, a pipe or a range of history through a monitor for each of its streams."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import Protocol
 
-from csm_stream.monitor.options import Options
+from csm_stream.monitor.snapshot import SnapshotError
+from csm_stream.monitor.wording import findings
 from csm_stream.reading.files import source
 from csm_stream.reading.files.notes import Chunk, Notes, Notify, counted, to_standard_error
 from csm_stream.reading.files.opening import InputError
 from csm_stream.reading.options import FileOptions, InputOptions
-from csm_stream.reading.readings import DEFAULT_STREAM
+from csm_stream.reading.readings import DEFAULT_STREAM, Reading
 from csm_stream.reading.roles import Choices, listed
-from csm_stream.settings import matches
+from csm_stream.reading.times import iso
+from csm_stream.settings import SettingError
+from csm_stream.streams.commands import Answer, Request
+from csm_stream.streams.options import ByStream, MemoryOptions
 from csm_stream.streams.stream import Batch, Stream
 
 MAX_STREAMS = 10_000
+_MOST_FINDINGS = 8
 _EVENTS = {
     "repeated_time": ("row", "had the same time as the row before; all were scored"),
     "out_of_order": ("row", "had an earlier time than the row before; all were scored, in the order of the input"),
     "replaced": ("reading", "shared a channel and an interval with another; the latest one counts"),
     "clock_reset": ("time", "the clock went back for good, and the rows followed it"),
 }
+Reader = Callable[[Choices, Notes], Iterator[Chunk]]
+
+
+class Stored(Protocol):
+    """What an earlier replay left."""
+
+    path: str
+
+    def names(self) -> list[str]: ...
+    def snapshot(self, name: str) -> bytes | None: ...
+    def requests(self) -> list[Request]: ...
+
+
+def file_reader(path: str, options: FileOptions | None = None) -> Reader:
+    return lambda choices, notes: source.read(path, choices, options or FileOptions(), notes)
 
 
 class Replay:
     def __init__(
         self,
-        path: str,
+        read: Reader,
         options: InputOptions | None = None,
-        file: FileOptions | None = None,
-        monitor: Options | None = None,
+        by_stream: ByStream | None = None,
         label: str | None = None,
         notify: Notify = to_standard_error,
+        memory: MemoryOptions | None = None,
+        stored: Stored | None = None,
     ) -> None:
-        self._path, self._file = path, file or FileOptions()
-        self._choices = Choices(options or InputOptions(), monitor or Options(), label)
+        self._read, self._by_stream, self._stored = read, by_stream or ByStream(), stored
+        self._choices = Choices(options or InputOptions(), self._by_stream.for_reading, label)
+        self._limit, self._bytes = (memory or MemoryOptions()).limit, 0
+        self._requests = stored.requests() if stored else []
+        self._on_restore: dict[str, list[str]] = {}
+        """What is to be said of some stored streams, with their names."""
         self.notes = Notes(notify)
         self.streams: dict[str, Stream] = {}
         self.done: float | None = None
         """The share of the input that has been scored, if that is known."""
+        self.answers: dict[str, Answer] = {}
+        """To the stored requests that were carried out."""
+        self._before_finish: dict[str, bytes] = {}
 
     def all_channels(self) -> list[str] | None:
         """Every channel that will be scored, in the input's order, if a table's header has told them."""
         found = self.notes.understanding
         if found is None or not found.complete:
             return None
-        return [name for name in found.channels if not matches(name, self._choices.monitor.covariates)]
+        return [name for name in found.channels if not self._by_stream.never_scored(name)]
 
     def steps(self) -> Iterator[list[Batch]]:
         """For each piece of input, a batch from each stream in it. `sources` gives the rows' order in the piece."""
-        for number, chunk in enumerate(source.read(self._path, self._choices, self._file, self.notes)):
+        for number, chunk in enumerate(self._read(self._choices, self.notes)):
             if number == 0 and (found := self.notes.understanding) and found.complete:
                 self._check_names(found.channels)
             step = self._score(chunk)
             self.done = chunk.done
             yield step
+        if self._stored and self._choices.input.interval:
+            self._before_finish = {name: stream.last_snapshot() for name, stream in self.streams.items()}
         yield [batch for stream in self.streams.values() if (batch := stream.finish())]
         self._close()
+
+    def snapshots(self) -> Iterator[tuple[str, bytes]]:
+        """Of each stream in the input, once `steps` has ended."""
+        for name, stream in self.streams.items():
+            yield name, self._before_finish.get(name) or stream.snapshot()
 
     def _score(self, chunk: Chunk) -> list[Batch]:
         places: dict[str, list[int]] = {}
@@ -65,11 +101,7 @@ class Replay:
             places.setdefault(reading.stream or DEFAULT_STREAM, []).append(place)
         step = []
         for name, own in places.items():
-            if name not in self.streams:
-                if len(self.streams) == MAX_STREAMS:
-                    raise InputError(f"there are more than {MAX_STREAMS} streams; is --stream-column right?")
-                self.streams[name] = Stream(name, self._choices.input, self._choices.monitor)
-            batch = self.streams[name].feed([chunk.readings[place] for place in own])
+            batch = self._feed(name, [chunk.readings[place] for place in own])
             for position, error in batch.refused:
                 if error.reason == "no_time" and all(reading.time is None for reading in chunk.readings[:100]):
                     raise InputError(f"line {chunk.lines[own[position]]}: {error}; see --time-column")
@@ -77,19 +109,68 @@ class Replay:
             batch.sources = [own[position] for position in batch.sources]
             if batch:
                 step.append(batch)
+        self._say_what_was_restored()
         return step
+
+    def _feed(self, name: str, readings: list[Reading]) -> Batch:
+        if name in self.streams:
+            self._bytes -= self.streams[name].nbytes
+        elif len(self.streams) == MAX_STREAMS:
+            raise InputError(f"there are more than {MAX_STREAMS} streams; is --stream-column right?")
+        else:
+            self.streams[name] = self._open(name, readings[0])
+        batch = self.streams[name].feed(readings)
+        self._bytes += self.streams[name].nbytes
+        if self._bytes > self._limit:
+            raise InputError(
+                f"with {counted(len(self.streams), 'stream')}, the memory is past --max-memory "
+                f"({self._limit / 1e6:,.0f} MB); raise that, or take fewer --columns or a smaller --window"
+            )
+        return batch
+
+    def _open(self, name: str, first: Reading) -> Stream:
+        options = self._choices.input, self._by_stream.monitor(name)
+        if not self._stored:
+            return Stream(name, *options)
+        if (data := self._stored.snapshot(name)) is None:
+            self._on_restore.setdefault("new to the state", []).append(name)
+            return Stream(name, *options)
+        try:
+            stream = Stream.restore(data, *options)
+        except (SettingError, SnapshotError) as error:
+            raise type(error)(f"{self._stored.path}: stream {name!r} cannot go on: {error}") from None
+        if stream.rebuilt:
+            flags = ", ".join("--" + option.replace("_", "-") for option in stream.rebuilt)
+            self._on_restore.setdefault(f"rebuilt from the stored rows for another {flags}", []).append(name)
+        if first.time is not None and stream.last_time is not None and first.time <= stream.last_time:
+            overlap = f"the input starts at or before the state's last row ({iso(stream.last_time)}), and counts anew"
+            self._on_restore.setdefault(overlap, []).append(name)
+        for request in self._requests:
+            if request.stream == name:
+                self.answers[request.id] = stream.answer(request.command)[0]
+        return stream
+
+    def _say_what_was_restored(self) -> None:
+        for what, names in list(self._on_restore.items())[:_MOST_FINDINGS]:
+            self.notes.say(f"{what}: {listed(names, 5)}")
+        self._on_restore.clear()
 
     def _check_names(self, channels: Collection[str]) -> None:
         """Told once: at the start if a table's header gives all channels, and otherwise at the end."""
         found = self.notes.understanding
-        for complaint in self._choices.unmatched(channels, found.left_out if found else ()):
+        general = Choices(self._choices.input, self._by_stream.general)
+        for complaint in general.unmatched(channels, found.left_out if found else ()):
             self.notes.say(complaint)
 
     def _close(self) -> None:
-        options = self._choices.monitor
         monitors = {name: stream.monitor for name, stream in self.streams.items() if stream.monitor}
+        known = {*self.streams, *(self._stored.names() if self._stored else ())}
         if not monitors:
-            raise InputError(f"no row could be scored; {self.notes.first_cause or 'there is no number'}")
+            cause = self.notes.first_cause or "there is no number"
+            if known == self.streams.keys():
+                raise InputError(f"no row could be scored; {cause}")
+            self.notes.say(f"no new row was scored; {cause}")
+            return
         counts: Counter[str] = sum((stream.counts for stream in self.streams.values()), Counter())
         for event, (noun, what) in _EVENTS.items():
             if counts[event]:
@@ -98,11 +179,33 @@ class Replay:
             self.notes.say("if those rows come from different sources, see --stream-column, --long and --interval")
         if self.all_channels() is None:
             self._check_names({name for monitor in monitors.values() for name in monitor.channels})
+        channels = {name: monitor.channels for name, monitor in monitors.items()}
+        for complaint in self._by_stream.idle_tables(known) + self._by_stream.idle_channels(channels):
+            self.notes.say(complaint)
         if failures := sum(monitor.refit_failures for monitor in monitors.values()):
             self.notes.say(f"{counted(failures, 'refit')} failed; each time the model before it stayed in use")
-        cold = {name: monitor.rows_seen for name, monitor in monitors.items() if monitor.rows_seen <= options.warmup}
-        if cold:
-            what = f"the input has {counted(max(cold.values()), 'row')}"
-            if len(monitors) > 1:
-                what = f"{listed(cold, 5)}: at most {counted(max(cold.values()), 'row')}"
-            self.notes.say(f"{what}, and warm-up takes {options.warmup}, so none was scored; see --warmup")
+        self._say_what_was_understood()
+        self._say_what_is_cold()
+
+    def _say_what_was_understood(self) -> None:
+        found: dict[str, list[str]] = {}
+        for name, stream in self.streams.items():
+            for phrase in findings(stream.monitor.understood()) if stream.monitor else ():
+                found.setdefault(phrase, []).append(name)
+        for phrase, names in sorted(found.items(), key=lambda item: -len(item[1]))[:_MOST_FINDINGS]:
+            where = "" if len(names) == len(self.streams) else f" in {listed(names, 5)}"
+            self.notes.say(f"understood{where}: {phrase}")
+        if len(found) > _MOST_FINDINGS:
+            self.notes.say(f"and {counted(len(found) - _MOST_FINDINGS, 'more such finding')}")
+
+    def _say_what_is_cold(self) -> None:
+        cold: dict[int, dict[str, int]] = {}
+        for name, stream in self.streams.items():
+            if stream.monitor and stream.rows_seen <= stream.monitor.options.warmup:
+                cold.setdefault(stream.monitor.options.warmup, {})[name] = stream.rows_seen
+        for warmup, rows in cold.items():
+            most = counted(max(rows.values()), "row")
+            what = f"the {'state' if self._stored else 'input'} has {most}"
+            if len(self.streams) > 1:
+                what = f"{listed(rows, 5)}: at most {most}"
+            self.notes.say(f"{what}, and warm-up takes {warmup}, so none was scored; see --warmup")

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
-import struct
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csm_stream.monitor.hosted import HostedMonitor
-from csm_stream.monitor.options import ALERT_OPTIONS, Options
-from csm_stream.monitor.scores import Scores
-from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
+from csm_stream.monitor.options import Options
+from csm_stream.monitor.scores import Alert, Scores
 from csm_stream.reading.options import InputOptions
 from csm_stream.reading.readings import MessageError, Reading, check_width, natural_order
+from csm_stream.settings import SettingError
+from csm_stream.streams import stored
+from csm_stream.streams.commands import Answer, Command
 from csm_stream.streams.intervals import Intervals
+from csm_stream.streams.silence import Silence
 
 COUNTS = ("repeated_time", "out_of_order", "replaced", "clock_reset", "stray_word")
 _NO_TIME = np.iinfo(np.int64).min
@@ -35,16 +36,8 @@ _MATRICES = (
     "cleaned",
 )
 _RUN = 1000
-_TRAILER = struct.Struct("<Q")
-_PREFIX = 64  # Enough of a snapshot to hold its checksum.
-
-
-class OptionsChanged(ValueError):
-    """Stored state was made under options that it cannot leave; `names` lists them."""
-
-    def __init__(self, names: list[str]) -> None:
-        super().__init__(f"the stored state was made with another {', '.join(names)}")
-        self.names = names
+_OWN_BYTES = 50_000
+"""About what a stream's Python objects take, beside its monitor's arrays."""
 
 
 @dataclass(slots=True)
@@ -65,6 +58,8 @@ class Batch:
     labels: list[bool]
     refused: list[tuple[int, MessageError]]
     """The position of each reading that was not used, and why."""
+    commands: tuple[Command, ...] = ()
+    """Those that took effect at the first row."""
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -84,6 +79,11 @@ class Stream:
         self.on_refit: Callable[[float, Exception | None], None] | None = None
         self.counts: Counter[str] = Counter()
         """Events of `COUNTS` since this object was made. They are no part of the state, and may be cleared."""
+        self.rebuilt: list[str] = []
+        """The options whose change made `restore` rebuild a part of the monitor."""
+        self.silence = Silence()
+        self._told: tuple[Command, ...] = ()
+        """Commands since the last row, which the next row's record shows."""
         self._options = monitor
         self._intervals = Intervals(options.interval, options.grace or 0, self.counts) if options.interval else None
         self._needs_time = "--interval" if options.interval else None
@@ -91,9 +91,30 @@ class Stream:
             self._needs_time = "a season in time"
         self._columns: dict[str, int] = {}
         self._admitted: set[str] = set()
-        self._last_time: int | None = None
+        self.last_time: int | None = None
         self._blank_rows = 0
         """Rows before the first number, which the monitor is given when it is made."""
+
+    @property
+    def rows_seen(self) -> int:
+        return self.monitor.rows_seen if self.monitor else self._blank_rows
+
+    @property
+    def nbytes(self) -> int:
+        return _OWN_BYTES + (self.monitor.nbytes if self.monitor else 0)
+
+    def answer(self, command: Command) -> tuple[Answer, Alert | None]:
+        """Carry out a command from the next row on, unless it is unfit. It may close a silent alert at once."""
+        monitor: Any = self.monitor
+        try:
+            command.check(self.name, self._columns)
+            monitor.tell(*command)
+        except ValueError as error:
+            return Answer(error=str(error)), None
+        self._told += (command,)
+        if self._intervals is not None:
+            self._intervals.set_answered(False)
+        return Answer(self.rows_seen), self.silence.told(command)
 
     def feed(self, readings: Sequence[Reading]) -> Batch:
         rows, sources, refused = [], [], []
@@ -142,6 +163,9 @@ class Stream:
             raise MessageError("too_many_channels", str(error)) from None
 
     def _score(self, rows: list[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
+        if self._intervals is not None and (answered := self._intervals.take_answered(rows)):
+            self._score(rows[:answered], sources[:answered], [])
+            rows, sources = rows[answered:], sources[answered:]
         columns, lines, widths = self._columns, [], []
         names: tuple[str, ...] | None = None
         in_order = False
@@ -175,16 +199,18 @@ class Stream:
         values, scores = parts[0] if len(parts) == 1 and widths[0] else self._joined(parts, len(rows))
         covariates = self.monitor.covariates if self.monitor and self._options.covariates else ()
         labels = [row.label for row in rows]
-        return Batch(self.name, times, values, scores, covariates, widths, sources, labels, refused)
+        told, self._told = (self._told, ()) if rows else ((), self._told)
+        return Batch(self.name, times, values, scores, covariates, widths, sources, labels, refused, told)
 
     def _times(self, times: list[int | None]) -> NDArray[np.datetime64]:
-        last = self._last_time
+        last = self.last_time
         for time in times:
             if time is not None:
                 if last is not None and time <= last:
                     self.counts["repeated_time" if time == last else "out_of_order"] += 1
                 last = time
-        self._last_time = last
+        self.last_time = last
+        self.silence.rows.add(times)
         return np.array([_NO_TIME if time is None else time for time in times], np.int64).view("datetime64[us]")
 
     def _monitor_of(self, channels: tuple[str, ...], time: np.datetime64) -> HostedMonitor:
@@ -210,47 +236,49 @@ class Stream:
             score[start:end], start = scores.score, end
         return matrices[0], Scores(
             channels=tuple(self._columns),
-            start=(self.monitor.rows_seen if self.monitor else self._blank_rows) - count,
+            start=self.rows_seen - count,
             score=score,
             alerts=[alert for _, scores in parts for alert in scores.alerts],
             **dict(zip(_MATRICES, matrices[1:], strict=True)),
         )
 
     def snapshot(self) -> bytes:
-        """This stream's own packed state, the monitor's snapshot (compressed already), and the first one's length."""
-        monitor = self.monitor.snapshot() if self.monitor else b""
         header = {
             "name": self.name,
-            "monitor": hashlib.sha256(monitor[:_PREFIX]).hexdigest(),
+            "channels": list(self._columns),
             "admitted": sorted(self._admitted.difference(self._columns)),
-            "last_time": self._last_time,
+            "last_time": self.last_time,
             "blank_rows": self._blank_rows,
             "intervals": None if self._intervals is None else self._intervals.state(),
+            "told": self._told,
+            "silence": self.silence.state(),
         }
-        own = pack(header, {})
-        return own + monitor + _TRAILER.pack(len(own))
+        return stored.join(header, self.monitor.snapshot() if self.monitor else b"")
+
+    def last_snapshot(self) -> bytes:
+        """The state to store before `finish`. Its rows under construction get records again only if they change."""
+        if self._intervals is None:
+            return self.snapshot()
+        before = self._intervals.state()
+        self._intervals.set_answered(True)
+        data = self.snapshot()
+        self._intervals.load(before)
+        return data
 
     @classmethod
     def restore(cls, data: bytes, options: InputOptions, monitor: Options) -> Stream:
-        """Alert options and `grace` follow the arguments. Raises `SnapshotError` or `OptionsChanged`."""
-        end = max(len(data) - _TRAILER.size, 0)
-        split = min(int.from_bytes(data[end:], "little"), end)
-        header: dict[str, Any] = unpack(data[:split])[0]
-        stored = data[split:end]
-        if header.get("monitor") != hashlib.sha256(stored[:_PREFIX]).hexdigest():
-            raise SnapshotError("the snapshot is damaged: its parts do not belong together")
+        """The stream, under these options. Raises `SnapshotError`, or `SettingError` if it cannot follow them."""
+        header, snapshot = stored.split(data)
         self = cls(header["name"], options, monitor)
-        changed = []
-        if stored:
-            self.monitor = HostedMonitor.restore(stored, **{name: getattr(monitor, name) for name in ALERT_OPTIONS})
-            self._columns = {name: i for i, name in enumerate(self.monitor.channels)}
-            changed = self.monitor.options.conflicts(monitor)
         if (header["intervals"] or {"length": 0})["length"] != round((options.interval or 0) * 1e6):
-            changed.append("interval")
-        if changed:
-            raise OptionsChanged(changed)
+            raise SettingError("its rows were made with another --interval")
+        if snapshot:
+            self.monitor, self.rebuilt = stored.monitor_under(snapshot, monitor)
+            self._columns = {name: i for i, name in enumerate(self.monitor.channels)}
         if self._intervals is not None:
             self._intervals.load(header["intervals"])
-        self._admitted, self._last_time = {*self._columns, *header["admitted"]}, header["last_time"]
+        self._admitted, self.last_time = {*self._columns, *header["admitted"]}, header["last_time"]
         self._blank_rows = header["blank_rows"]
+        self._told = tuple(Command(*command) for command in header.get("told", ()))
+        self.silence = Silence(header.get("silence"))
         return self

@@ -43,6 +43,8 @@ class Encoder:
         if self.alerts and scores.alerts:
             for row, alerts in alerts_by_row(batch).items():
                 tails[row] = b',"alerts":' + orjson.dumps([alert_fields(alert) for alert in alerts])
+        if batch.commands:
+            tails[0] += b',"commands":' + orjson.dumps([command._asdict() for command in batch.commands])
         places = [b""] * count
         if origins is not None:
             places = [b',"partition":%d,"offset":%d' % origins[source] for source in batch.sources]

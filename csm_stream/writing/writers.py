@@ -98,10 +98,10 @@ class Csv:
         cells = np.full((count, len(self._channels), fields), np.nan)
         blocks = numbers[:, : fields * len(own)].reshape(count, fields, len(own))
         cells[:, [self._channels[name] for _, name in own]] = blocks.transpose(0, 2, 1)
-        alerts = {
-            row: spreadsheet_text("; ".join(f"{a.state} {a.id} {a.kind}: {', '.join(a.channels)}" for a in found))
-            for row, found in alerts_by_row(batch).items()
-        }
+        events = {0: [f"told {command}" for command in batch.commands]}
+        for row, found in alerts_by_row(batch).items():
+            events.setdefault(row, []).extend(f"{a.state} {a.id} {a.kind}: {', '.join(a.channels)}" for a in found)
+        alerts = {row: spreadsheet_text("; ".join(texts)) for row, texts in events.items()}
         stream, lines = spreadsheet_text(batch.stream).encode(), []
         rows = zip(batch.times.astype("S26").tolist(), np.isnan(scores.score).tolist(), strict=True)
         printed, totals = _printed(cells.reshape(count, -1)), _printed(numbers[:, fields * len(own) :])

@@ -10,8 +10,9 @@ from csm_stream import Monitor, SnapshotError
 from csm_stream.monitor.options import Options
 from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.reading.readings import Reading
+from csm_stream.settings import SettingError
 from csm_stream.streams.intervals import LATE_RUN
-from csm_stream.streams.stream import OptionsChanged, Stream
+from csm_stream.streams.stream import Stream
 from csm_stream.writing.records import Encoder
 from tests.reading.samples import plant
 
@@ -180,15 +181,14 @@ def test_rows_under_construction_survive_before_there_is_a_monitor():
     assert rows(Stream.restore(stream.snapshot(), LONG, MONITOR).finish()) == [(0, {"a": math.inf, "b": 0.1})]
 
 
-def test_state_follows_alert_options_and_refuses_others():
+def test_state_follows_options_but_not_another_interval():
     stream = Stream("s", LONG, MONITOR)
     stream.feed(history(LONG)[:30])
     data = stream.snapshot()
     quieter = Options(**MONITOR.as_dict() | {"alert_budget": 0.25})
-    assert Stream.restore(data, InputOptions(interval="10s"), quieter).monitor._options.alert_budget == 0.25
-    with pytest.raises(OptionsChanged) as caught:
-        Stream.restore(data, WIDE, Options(**MONITOR.as_dict() | {"seed": 1}))
-    assert caught.value.names == ["seed", "interval"]
+    assert Stream.restore(data, InputOptions(interval="10s"), quieter).monitor.options.alert_budget == 0.25
+    with pytest.raises(SettingError, match="another --interval"):
+        Stream.restore(data, WIDE, MONITOR)
 
 
 def test_damage_anywhere_in_a_snapshot_is_refused():

@@ -1,0 +1,38 @@
+"""A stream's snapshot: its own packed header, its monitor's snapshot (compressed already), and the first's length."""
+
+from __future__ import annotations
+
+import hashlib
+import struct
+from typing import Any
+
+from csm_stream.monitor.hosted import HostedMonitor
+from csm_stream.monitor.options import Options
+from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
+
+_TRAILER = struct.Struct("<Q")
+_PREFIX = 64  # Enough of a snapshot to hold its checksum.
+
+
+def _mark(monitor: bytes) -> str:
+    return hashlib.sha256(monitor[:_PREFIX]).hexdigest()
+
+
+def join(header: dict[str, Any], monitor: bytes) -> bytes:
+    own = pack(header | {"monitor": _mark(monitor)}, {})
+    return own + monitor + _TRAILER.pack(len(own))
+
+
+def split(data: bytes) -> tuple[dict[str, Any], bytes]:
+    end = max(len(data) - _TRAILER.size, 0)
+    middle = min(int.from_bytes(data[end:], "little"), end)
+    header, monitor = unpack(data[:middle])[0], data[middle:end]
+    if header.get("monitor") != _mark(monitor):
+        raise SnapshotError("the snapshot is damaged: its parts do not belong together")
+    return header, monitor
+
+
+def monitor_under(snapshot: bytes, options: Options) -> tuple[HostedMonitor, list[str]]:
+    if restore_with := getattr(HostedMonitor, "restore_with", None):
+        return restore_with(snapshot, options)
+    return HostedMonitor.restore(snapshot, **options.as_dict()), []

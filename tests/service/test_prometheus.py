@@ -1,0 +1,222 @@
+"""`score --prometheus` on Prometheus and VictoriaMetrics themselves, and on a server that misbehaves."""
+
+import json
+import math
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+import pytest
+
+from csm_stream.service.sources.prometheus.naming import Naming
+from tests.cli.running import MODEL
+from tests.service import servers
+from tests.service.cluster import wait_for
+from tests.service.pipeline import readings
+
+START, STEP, COUNT = 1_700_000_007, 600, 300
+"""The start is on no multiple of the step, and the step is longer than Prometheus looks back."""
+UNITS = ("pump-1", "pump-2")
+RANGE = ("--step", STEP, "--since", START, "--until", START + STEP * (COUNT - 1))
+QUERIES = ("--query", "c0=c0", "--query", 'c1=max by (unit, site) (c1{job=~"a|b"})', "--query", "c2=c2", "--by", "unit")
+
+
+def table():
+    """`c2` starts late, and pump-2 goes away for a while."""
+    return [
+        {"unit": unit, "time": START + STEP * i, "c0": row["c0"], "c1": row["c1"]}
+        | ({"c2": row["c2"]} if i > 60 else {})
+        for i, pair in enumerate(zip(*(readings(unit, COUNT) for unit in UNITS), strict=True))
+        for unit, row in zip(UNITS, pair, strict=True)
+        if not (unit == "pump-2" and 150 <= i < 170)
+    ]
+
+
+def history():
+    series = {"slow": [(START + 240 * i, i % 7) for i in range(110)]}
+    series["odd"] = [(START + STEP * i, value) for i, value in enumerate([1, math.nan, "+Inf", 4])]
+    for row in table():
+        for name in row.keys() & {"c0", "c1", "c2"}:
+            # Each pod is replaced half way, and its successor goes on in its channel.
+            labels = f'unit="{row["unit"]}",job="a",pod="{row["time"] > START + STEP * 200}"'
+            series.setdefault(f"{name}{{{labels}}}", []).append((row["time"], row[name]))
+    return series
+
+
+@pytest.fixture(scope="module")
+def prometheus(tmp_path_factory):
+    with servers.prometheus(tmp_path_factory.mktemp("prometheus"), history()) as server:
+        wait_for(lambda: server.has("c0", time=START))
+        yield server
+
+
+def from_file(command):
+    Path("rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in table()))
+    return command("score", "rows.jsonl", "--stream-column", "unit", *MODEL).records
+
+
+@pytest.mark.server
+def test_a_backtest_equals_the_same_rows_in_a_file(prometheus, command):
+    done = command("score", "--prometheus", prometheus.url, *QUERIES, *RANGE, *MODEL, "--report", "out.html")
+    assert done.records == from_file(command)
+    assert "pump-2" in Path("out.html").read_text()
+
+
+@pytest.mark.server
+def test_runs_with_a_state_score_each_step_once_however_their_ranges_overlap(prometheus, command):
+    words = ("score", "--prometheus", prometheus.url, *QUERIES, *RANGE, *MODEL, "--state", "s")
+    runs = [command(*words, "--until", START + STEP * last + 5) for last in (100, 100, 220, COUNT - 1)]
+    assert [record for run in runs for record in run.records] == from_file(command)
+    assert "no new row was scored" in runs[1].said
+    assert "made with --step 600s" in command(*words, "--step", "1m").said
+
+
+@pytest.mark.server
+def test_a_range_past_the_servers_limit_on_points_comes_whole(prometheus, command):
+    times = ("--step", "1s", "--since", "2023-11-14T22:13:27Z", "--until", START + 24_999)
+    done = command("score", "--prometheus", prometheus.url, "--query", "x=slow", *times, "--warmup", "30000")
+    found = [record["time"] for record in done.records]
+    assert (len(set(found)), found == sorted(found), found[0]) == (25_000, True, "2023-11-14T22:13:27.000000Z")
+
+
+@pytest.mark.server
+def test_odd_values_and_wrong_queries(prometheus, command):
+    words = ("score", "--prometheus", prometheus.url, *RANGE)
+    done = command(
+        *words, "--query", "x=odd", "--query", "y=nothing", "--by", "unit", "--format", "csv", "--fields", "value"
+    )
+    assert [line.split(",")[-1] for line in done.out.splitlines()] == ["x.value", "1.0", "", "", "4.0"]
+    assert "query 'y' has given no series" in done.said
+    assert "without the label 'unit'" in done.said
+    done = command(*words, "--query", "x=rate(odd")
+    assert (done.status, "query 'x' failed" in done.said, "parse error" in done.said) == (1, True, True)
+    assert "the queries gave no series from 2023-11-14" in command(*words, "--query", "x=nothing").said
+    assert "is the URL right?" in command(*words, "--query", "x=odd", "--prometheus", prometheus.url + "/x").said
+
+
+@pytest.mark.server
+def test_victoria_metrics_gives_the_same_steps(tmp_path, command):
+    with servers.victoria_metrics(tmp_path / "victoria") as server:
+        series = {name: points for name, points in history().items() if name.startswith("c")}
+        wait_for(lambda: server.ask("/api/v1/import/prometheus", servers.exposition(series, 1000).encode()) is not None)
+        whole = {"query": 'sum(count_over_time({job="a"}[1y]))', "time": START + STEP * COUNT}
+        count = str(sum(map(len, series.values())))
+        wait_for(
+            lambda: (
+                [server.ask("/internal/force_flush"), server.has(**whole)][1]
+                and server.has(**whole)[0]["value"][1] == count
+            )
+        )
+        # It looks back by a series' own pace, so the queries say how far.
+        queries = [word for c in ("c0", "c1", "c2") for word in ("--query", f"{c}=last_over_time({c}[1m])")]
+        done = command("score", "--prometheus", server.url, *queries, "--by", "unit", *RANGE, *MODEL)
+    assert done.records == from_file(command)
+
+
+@pytest.mark.server
+def test_tls_a_password_and_a_limit_on_samples(tmp_path, command, monkeypatch):
+    servers.certificates(tmp_path)
+    tls = {"cert_file": "server.pem", "key_file": "server.pem", "client_ca_file": "ca.pem"}
+    web = {
+        "tls_server_config": tls | {"client_auth_type": "RequireAndVerifyClientCert"},
+        "basic_auth_users": {"ada": "$2b$04$68ckLJAIunD9xE048KJR2OubCqpCLSZqzniI8WsVLCcw/J0Oh9nBm"},  # right-horse
+    }
+    Path("web.yml").write_text(json.dumps(web))
+    flags = [f"--web.config.file={tmp_path}/web.yml", "--query.max-samples=150"]
+    with servers.prometheus(tmp_path / "prometheus", history(), flags) as server:
+        words = ("score", "--prometheus", f"https://{server.address}", *QUERIES, *RANGE, *MODEL)
+        assert "see --prometheus-ca" in command(*words).said
+        words += ("--prometheus-ca", "ca.pem", "--prometheus-cert", "client.pem", "--prometheus-username", "ada")
+        monkeypatch.setenv("CSM_PROMETHEUS_PASSWORD", "wrong-horse")
+        said = command(*words).said
+        assert ("refused the login (HTTP 401)" in said, "wrong-horse" in said) == (True, False)
+        monkeypatch.setenv("CSM_PROMETHEUS_PASSWORD", "right-horse")
+        wait_for(lambda: "HTTP 503" not in command(*words, "--until", START).said)
+        assert command(*words).records == from_file(command)
+
+
+@contextmanager
+def answering(status, body, **headers):
+    """A server with one answer. Gives its URL, and the headers of each request."""
+    requests = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.headers)
+            self.send_response(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(json.dumps(body).encode())
+
+        def log_message(self, *_):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}", requests
+        server.shutdown()
+
+
+def success(time=1000, **more):
+    return {"status": "success", "data": {"result": [{"metric": {}, "values": [[time, "1"]]}]}, **more}
+
+
+ONE_STEP = ("--query", "x=up", "--since", "1000", "--until", "1000")
+
+
+def test_a_token_is_sent_and_warnings_are_told(command):
+    Path("token").write_text("s3cret\n")
+    with answering(200, success(warnings=["a store is down"])) as (url, requests):
+        done = command("score", "--prometheus", url, *ONE_STEP, "--prometheus-token-file", "token")
+    assert [headers["Authorization"] for headers in requests] == ["Bearer s3cret"]
+    assert (len(done.records), "the server warns: a store is down" in done.said) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "headers", "cause"),
+    [
+        (200, success(isPartial=True), {}, "only in part"),
+        (200, success(time=960), {}, "moved the steps"),
+        (200, {"status": "success", "data": []}, {}, "as Prometheus does"),
+        (200, "a login page", {}, "is the URL right?"),
+        (302, "", {"Location": "/login?key=1"}, "redirects to /login;"),
+        (503, "", {}, "HTTP 503"),
+    ],
+)
+def test_an_answer_that_cannot_be_used_is_an_error(command, status, body, headers, cause):
+    with answering(status, body, **headers) as (url, requests):
+        done = command("score", "--prometheus", url, *ONE_STEP)
+    assert (done.status, done.out, len(requests)) == (1, "", 1)
+    assert cause in done.said
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (("--prometheus", "http://ada:horse@127.0.0.1"), "must hold no password"),
+        (("--query", 'up{job="a"}'), "expected NAME=PROMQL"),
+        (("--query", "x=down"), "given twice"),
+        (("--since", "yesterday"), "expected a time such as"),
+        (("rows.csv",), "does not go with a FILE"),
+    ],
+)
+def test_wrong_options_are_refused_before_any_request(command, words, cause):
+    with answering(200, success()) as (url, requests):
+        done = command("score", "--prometheus", url, *ONE_STEP, *words)
+    assert (done.status, requests, "horse" in done.said) == (2, [], False)
+    assert cause in done.said
+
+
+def test_series_are_named_by_what_tells_them_apart_and_keep_their_names():
+    def disk(device, pod="a"):
+        return ("device", device), ("job", "node"), ("pod", pod)
+
+    naming = Naming("io")
+    assert naming.of([disk("sda"), disk("sdb")]) == ["io.sda", "io.sdb"]
+    assert naming.of([disk("sdb", "b")]) == ["io.sdb"]
+    naming = Naming("io", json.loads(json.dumps(naming.state())))
+    assert naming.of([disk("sda"), disk("sdb"), disk("sdb", "b")]) == ["io.sda", "io.sdb.a", "io.sdb"]
+    names = Naming("x").of([(("a", "1.2"),), (("a", "1"), ("b", "2")), (("a", "9" * 999),)])
+    assert (len(set(names)), max(map(len, names))) == (3, 256)
