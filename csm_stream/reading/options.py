@@ -9,7 +9,7 @@ from csm_stream.settings import SettingError, Settings, choice, duration, intege
 
 CELL_FIELDS = ("probability", "expected", "deviation", "shift_probability", "shift_deviation")
 DEFAULT_FIELDS = (*CELL_FIELDS, "score", "alerts")
-FIELDS = ("value", *CELL_FIELDS, "spread", "score", "alerts")
+FIELDS = ("value", *CELL_FIELDS, "spread", "shift_expected", "cleaned", "score", "alerts")
 TIME_FORMATS = ("day-first", "month-first", "year-first", "s", "ms", "us", "ns", "excel")
 MAX_OPEN_ROWS = 1000
 _YEAR = 366 * 86400
@@ -98,7 +98,7 @@ class RecordOptions(Settings):
     fields: tuple[str, ...] = setting(
         (),
         several(choice(*FIELDS)),
-        f"the fields to write, of {', '.join(FIELDS)}; all but value and spread unless given",
+        f"the fields to write, of {', '.join(FIELDS)}; value, spread, shift_expected and cleaned only if named",
         "FIELD",
         many=True,
     )

@@ -16,7 +16,7 @@ from csm_stream.streams.stream import Batch
 from csm_stream.writing.records import alerts_by_row
 from csm_stream.writing.writers import in_input_order
 
-_COLOURS = {"spike": "31", "shift": "33", "stuck": "35", "missing": "36"}
+_COLOURS = {"spike": "31", "shift": "33", "stuck": "35", "missing": "36", "noise": "34", "silent": "1;36"}
 _NUMBERS = ("observed", "expected", "sigmas")
 _WIDEST_NAME = 32
 
@@ -97,7 +97,7 @@ def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
         "row": str(alert.index),
         "stream": printable(batch.stream),
         "alert": alert.kind,
-        "channel": printable(alert.channels[0]) if alert.channels else "",
+        "channel": printable(alert.channels[0]) if alert.channels else "(all)",
         "observed": "",
         "expected": "",
         "sigmas": "",
@@ -106,14 +106,18 @@ def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:
     if alert.state == "closed":
         outcome = "the new normal" if alert.reason == "new_normal" else "recovered"
         note = f"{outcome} after {counted(alert.index - alert.opened_at, 'row')}"
+        note = "rows come again" if alert.kind == "silent" else note
         return cells | {"alert": f"{alert.kind} end", "note": note}
+    if alert.kind == "silent":
+        return cells | {"note": "no more rows have come"}
     if alert.channels:
         cells["observed"], cells["expected"] = _pair(alert.observed[0], alert.expected[0], alert.kind != "stuck")
         view = batch.scores.shift_deviation if alert.kind == "shift" else batch.scores.deviation
         sigmas = float(view[row, batch.scores.channels.index(alert.channels[0])])
         if alert.kind in ("spike", "shift") and not math.isnan(sigmas):
             sigmas = math.copysign(math.inf, sigmas) if abs(sigmas) >= HUGE else sigmas
-            cells["sigmas"] = f"{sigmas:+.1f}" if abs(sigmas) < 1e4 else f"{sigmas:+.0e}"
+            beyond = "> 9999" if sigmas > 0 else "< -9999"
+            cells["sigmas"] = beyond if 9999 < abs(sigmas) < math.inf else f"{sigmas:+.1f}"
     return cells
 
 

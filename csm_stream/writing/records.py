@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 VERSION = 1
 _SCALES = {"probability": 1e4, "shift_probability": 1e4, "deviation": 1e3, "shift_deviation": 1e3, "score": 1e4}
+_IN_UNITS = ("expected", "spread", "shift_expected", "cleaned")
 # Values in the input's units keep a thousandth of the spread, or all their digits (NaN) if it is tiny or unknown.
 _SPREADS = np.array([*(1e3 / 10**k for k in range(21, -1, -1)), np.inf])
 _SCALE_BY_SPREAD = np.array([np.nan, *(float(10**k) for k in range(21, -1, -1)), np.nan])
@@ -79,8 +80,10 @@ class Encoder:
         for i, name in enumerate(self.cell_fields):
             block = slice(i * width, (i + 1) * width)
             exact[:, block] = (batch.values if name == "value" else getattr(scores, name))[rows, columns]
-            if name in ("expected", "spread"):
+            if name in _IN_UNITS:
                 scale[:, block] = _SCALE_BY_SPREAD[_SPREADS.searchsorted(spread, "right")]
+            if name == "cleaned":  # A reading that stands keeps all its digits.
+                scale[:, block][exact[:, block] == batch.values[rows, columns]] = np.nan
         if self.score:
             exact[:, -1] = scores.score[rows]
         with np.errstate(all="ignore"):

@@ -20,9 +20,10 @@ HOSTILE = ('=cmd|"/c"!A1', "100%b,\0\x1b[31m\n", "@温度;+1")
 def batch(channels=("a", "b"), count=2, *, start=7, stream="s", covariates=(), alerts=(), labels=None, **numbers):
     shape = count, len(channels)
     names = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation")
-    matrices = [np.broadcast_to(np.array(numbers.get(name, 0.5), float), shape) for name in names]
+    names += ("shift_expected", "cleaned")
+    matrices = {name: np.broadcast_to(np.array(numbers.get(name, 0.5), float), shape) for name in names}
     score = np.broadcast_to(np.array(numbers.get("score", 1.0)), count)
-    scores = Scores(channels, start, *matrices, score, list(alerts))
+    scores = Scores(channels, start, score=score, alerts=list(alerts), **matrices)
     times = np.array(["2024-01-02T03:04:05.5", *["NaT"] * (count - 1)], "datetime64[us]")
     return Batch(
         stream, times, np.full(shape, 0.1), scores, covariates, [shape[1]] * count, list(range(count)), labels, []
@@ -55,7 +56,7 @@ def test_a_warm_up_record_and_a_scored_one():
     }
 
 
-@pytest.mark.parametrize("field", ["alerts", "score", "value", "spread"])
+@pytest.mark.parametrize("field", ["alerts", "score", "value", "spread", "shift_expected", "cleaned"])
 def test_a_single_field(field):
     assert list(records(batch(), fields=field)[0]) == ["version", "stream", "index", "time", "status", field]
 
@@ -73,6 +74,15 @@ def test_expected_keeps_the_digits_that_matter():
     assert records(batch(expected=1e6 + 0.012345678, spread=0.01))[0]["expected"]["a"] == 1000000.01235
 
 
+def test_cleaned_keeps_a_reading_whole_and_rounds_what_takes_its_place():
+    made = batch(cleaned=[0.1, 123.456789], shift_expected=98.7654321, spread=[500, 2])
+    assert not {"cleaned", "shift_expected"} & records(made)[0].keys()
+    record = records(made, fields="cleaned,shift_expected")[0]
+    assert (record["cleaned"], record["shift_expected"]) == ({"a": 0.1, "b": 123.457}, {"a": 98.8, "b": 98.765})
+    row = as_csv([made], fields="cleaned,shift_expected")[0][0]
+    assert [row[name] for name in ("a.cleaned", "b.cleaned", "b.shift_expected")] == ["0.1", "123.457", "98.765"]
+
+
 def test_names_stay_text_and_covariates_are_left_out():
     (record, _) = records(batch((*HOSTILE, "load"), stream=HOSTILE[1], covariates=("load",)))
     assert (record["stream"], tuple(record["expected"])) == (HOSTILE[1], HOSTILE)
@@ -88,9 +98,9 @@ def test_an_alert_is_in_its_rows_record_and_in_an_event():
     assert (row, json.loads(event)) == (1, {"version": 1, "stream": "s", "time": None} | fields)
 
 
-def as_csv(batches, live=False):
+def as_csv(batches, live=False, **options):
     file = io.BytesIO()
-    writer = Csv(file, RecordOptions(), live, lambda: None)
+    writer = Csv(file, RecordOptions(**options), live, lambda: None)
     for made in batches:
         writer.write([made])
     writer.close()
@@ -136,6 +146,17 @@ def test_the_table_of_alerts():
         "8 s shift end b recovered after 6 rows",
     ]
     assert as_table(batch()) == ["No alerts."]
+
+
+def test_the_table_has_every_kind_and_no_distance_with_an_exponent():
+    alerts = [alert(7), alert(7, kind="noise"), alert(8, kind="silent", channels=())]
+    alerts.append(alert(8, "closed", "silent", channels=()))
+    assert [line.partition(" s ")[2] for line in as_table(batch(alerts=alerts, deviation=-6e5))[1:]] == [
+        "spike b 9.5 0.5 < -9999",
+        "noise b 9.5 0.5",
+        "silent (all) no more rows have come",
+        "silent end (all) rows come again",
+    ]
 
 
 def test_the_table_cannot_steer_a_terminal():
