@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from csm_stream.reading.files.notes import Notes, to_standard_error
     from csm_stream.streams.fitted_table import fit_table
     from csm_stream.streams.matrix import read_matrix
     from csm_stream.writing import fit_results
@@ -54,7 +55,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise SettingError("--cleaned and --report need the name of a file")
     check_targets(path, {"-o": arguments.output, "--cleaned": arguments.cleaned, "--report": arguments.report})
     columns = Options(transform=options.transform, covariates=options.covariates, timezone=options.timezone)
-    names, times, values = read_matrix(path, load(InputOptions, arguments), load(FileOptions, arguments), columns)
+    notes, reading = Notes(to_standard_error), (load(InputOptions, arguments), load(FileOptions, arguments))
+    names, times, values = read_matrix(path, *reading, columns, notes)
     sampling = ("draws", "burn_in", "prior", "sampler", "variant", "gamma", "seed")
     table = fit_table(names, times, values, columns, **{name: getattr(options, name) for name in sampling})
     result = fit_results.describe(table)
@@ -68,7 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
 
         title = "standard input" if path == "-" else os.path.basename(path)
         cells = table.values, table.probability, table.expected, table.spread
-        write_fit_report(arguments.report, title, table.channels, times, *cells, table.dependencies())
+        model = table.dependencies(), table.transforms
+        write_fit_report(arguments.report, title, table.channels, times, *cells, *model, notes)
     with writing(arguments.output) as out:
         as_text = arguments.format == "text" or (not arguments.format and out.isatty())
         out.write(fit_results.as_text(result) if as_text else fit_results.as_json(result))

@@ -54,12 +54,12 @@ def run(arguments: argparse.Namespace) -> int:
     by_stream, options = load_by_stream(arguments), load(InputOptions, arguments)
     record, memory = load(RecordOptions, arguments), load(MemoryOptions, arguments)
     _check_targets(arguments)
-    page = _new_page(source.title) if arguments.report else None
     evaluation = Evaluation() if arguments.labels else None
     with stop_on_sigterm(), ExitStack() as stack:
         state = source.hold_state(arguments.state, stack)
         with Progress() as progress, writing(output) as out:
             replay = Replay(source.read, options, by_stream, arguments.labels, progress.say, memory, state)
+            page = _new_page(source.title, replay) if arguments.report else None
             writer = _writer(
                 out, arguments.format or _usual_form(out, output), record, not output and source.live, replay
             )
@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
         if page:
             for name, stream in replay.streams.items():
                 if stream.monitor:
-                    page.set_graph(name, stream.monitor.dependencies())
+                    page.set_monitor(name, stream.monitor)
             page.write(arguments.report)
         # Last, so that a run which fails anywhere can simply be made again.
         source.store_state(replay)
@@ -104,10 +104,10 @@ def _check_targets(arguments: argparse.Namespace) -> None:
     )
 
 
-def _new_page(title: str) -> Report:
+def _new_page(title: str, replay: Replay) -> Report:
     from csm_stream.report.page import Report
 
-    return Report(title)
+    return Report(title, replay.notes)
 
 
 def _usual_form(out: IO[bytes], output: str | None) -> str:

@@ -13,18 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from csm_stream.report.trace import FIELDS, Trace
+from csm_stream.report.trace import COUNTS, FIELDS, Floats
 
-_SCRIPTS = ("format.js", "stream.js", "plots.js", "map.js", "channels.js", "graph.js", "table.js", "main.js")
-_COARSE = ("probability", "shift_probability", "shift_sigmas", "sigmas")
+_PARTS = ("format", "timeline", "stream", "scale", "plots", "map", "channels", "graph", "table", "opening", "main")
+_COARSE = ("probability", "shift_probability", "sigmas", *COUNTS)
+_LIKE = {"healthy_high": "high", "healthy_low": "low", "high": "low", "shift_high": "shift_low"}
 
 
-def packed(trace: Trace) -> dict[str, Any]:
-    """A trace as deflated little-endian arrays, channel after channel."""
-    arrays = dict(zip(("first_row", "last_row", "first_time", "last_time"), trace.bounds, strict=True))
-    arrays |= {name: field.T for name, field in zip(FIELDS, trace.fields, strict=True)}
+def packed(bounds: Floats, fields: Floats) -> dict[str, Any]:
+    """A trace's segments as deflated little-endian arrays, channel after channel."""
+    arrays = dict(zip(("first_row", "last_row", "first_time", "last_time"), bounds, strict=True))
+    arrays |= {name: field.T for name, field in zip(FIELDS, fields, strict=True)}
     # What the page can tell from another field is left out, or rounded, because that deflates to nearly nothing.
-    arrays["high"] = np.where(arrays["high"] == arrays["low"], np.nan, arrays["high"])
+    for name, other in _LIKE.items():
+        arrays[name] = np.where(arrays[name] == arrays[other], np.nan, arrays[name])
     arrays |= {name: np.round(arrays[name], 3).astype("<f4") for name in _COARSE}
     stored = {name: a if name in _COARSE else a.astype("<f8") for name, a in arrays.items()}
     return {
@@ -43,7 +45,7 @@ def render(title: str, data: dict[str, Any]) -> bytes:
         # With no "<" in it, a name cannot end the script element.
         "data": json.dumps(_strict(data), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         "plotly": (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
-        "script": "\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS),
+        "script": "\n".join((assets / f"{name}.js").read_text("utf-8") for name in _PARTS),
     }
     template = (assets / "page.html").read_text("utf-8")
     return re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], template).encode("utf-8", "replace")

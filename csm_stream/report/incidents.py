@@ -1,9 +1,10 @@
-"""The lines of the report's table: all are counted, and the largest of each kind are kept."""
+"""The lines of the report's table: all are counted, and the most important of each kind are kept."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -14,7 +15,11 @@ from csm_stream.report.trace import CONTEXT, FLAGGED, Cells, milliseconds
 
 KEPT = 2500
 """Of each kind, over all streams."""
+GROSS = 50.0
+"""In standard deviations. A reading that is further off is no more wrong: its channel is only steadier."""
 _NAMED_CHANNELS = 50
+# Kinds that have no distance rank like a shift of this one.
+_SIZES = {"stuck": 10.0, "noise": 8.0, "missing": 3.0, "silent": GROSS}
 
 
 @dataclass(slots=True)
@@ -23,77 +28,129 @@ class Incident:
     row: int
     time: float
     channels: list[int]
-    """Most to blame first. The numbers below are the first one's, at the opening."""
-    observed: float | None
-    expected: float | None
-    sigmas: float
-    probability: float
-    length: int | None = None
-    """In rows; None while it is open."""
+    """Most to blame first. The numbers below are the first one's: at a spike's worst row, or else at the opening."""
+    observed: float | None = None
+    expected: float | None = None
+    sigmas: float = math.nan
+    probability: float = math.nan
+    rates: tuple[float, float] = (math.nan, math.nan)
+    """`observed` and `expected` as rates, should the channel turn out to be a counter."""
+    at: tuple[int, float] | None = None
+    """The row and time of those numbers."""
+    length: int = 0
+    """In rows, so far."""
+    end_time: float = math.nan
+    """Of its last row so far."""
+    is_open: bool = True
     reason: str | None = None
+    size: float = 0.0
+    """The first channel's distance, up to `GROSS`: its largest in a spike, and its mean in a shift."""
+    wrong_rows: int = 0
+    """A spike stays open for some healthy rows too."""
+
+    def importance(self, most: float = GROSS) -> float:
+        """Grows slowly with size, length and breadth. A distance counts up to `most`."""
+        size = _SIZES.get(self.kind, min(self.size, most))
+        breadth = 1 + 0.1 * math.log2(len(self.channels) or 1)
+        return math.log1p(size / 3) * (1 + math.log10(self.wrong_rows or 1)) * breadth
 
     @property
-    def size(self) -> tuple[float, float]:
-        return 0 if math.isnan(self.sigmas) else abs(self.sigmas), self.length or math.inf
+    def rank(self) -> tuple[float, float]:
+        return self.importance(), 0 if math.isnan(self.sigmas) else abs(self.sigmas)
+
+    def go_on(self, cells: Cells, rates: Cells, start: int, stop: int) -> None:
+        """Take in those of some rows, from the row `start` on, in which it was open: up to `stop` among them."""
+        first = max(self.row - start, 0)
+        if (count := stop - first) <= 0:
+            return
+        own, wrong = (slice(first, stop), next(iter(self.channels), 0)), count
+        if self.kind == "spike":
+            distances, wrong = np.nan_to_num(abs(cells.deviation[own])), int((cells.probability[own] > FLAGGED).sum())
+            if distances.max() > np.nan_to_num(abs(self.sigmas)):
+                self.take_numbers(cells, rates, start, first + int(distances.argmax()))
+            self.size = max(self.size, min(distances.max(), GROSS))
+        elif self.kind == "shift":
+            total = np.nansum(np.minimum(abs(cells.shift_deviation[own]), GROSS))
+            self.size = (self.size * self.length + total) / (self.length + count)
+        self.length, self.wrong_rows = self.length + count, self.wrong_rows + wrong
+        self.end_time = _time(cells, stop - 1)
+
+    def take_numbers(self, cells: Cells, rates: Cells, start: int, row: int) -> None:
+        at, lasting = (row, self.channels[0]), self.kind == "shift"
+        self.at, self.observed, self.expected = (start + row, _time(cells, row)), cells.values[at], cells.expected[at]
+        self.rates = rates.values[at], (rates.shift_expected if lasting else rates.expected)[at]
+        if self.kind not in _SIZES:
+            self.sigmas = (cells.shift_deviation if lasting else cells.deviation)[at]
+            self.probability = (cells.shift_probability if lasting else cells.probability)[at]
 
 
 class Incidents:
     def __init__(self) -> None:
         self.counts: dict[str, Counter[str]] = defaultdict(Counter)
         self._kept: dict[str, dict[str, Incident]] = defaultdict(dict)
+        self._open: dict[str, dict[str, Incident]] = defaultdict(dict)
         self._room = KEPT
 
-    def add_alerts(self, stream: str, cells: Cells, scores: Scores) -> None:
-        if not scores.alerts:
-            return
-        times, columns = milliseconds(cells.times), {name: k for k, name in enumerate(scores.channels)}
+    def add_alerts(self, stream: str, cells: Cells, rates: Cells, scores: Scores, doubted: Collection[str]) -> None:
+        """A `doubted` channel, such as a quality flag, leads an incident only if no other is in it."""
+        columns, going = {name: k for k, name in enumerate(scores.channels)}, self._open[stream]
         for alert in scores.alerts:
-            channels = [columns[name] for name in alert.channels[:_NAMED_CHANNELS]]
-            if alert.state == "closed":
-                if incident := self._kept[stream].get(alert.id):
-                    incident.channels = list(dict.fromkeys(incident.channels + channels))
-                    incident.length, incident.reason = alert.index - alert.opened_at, alert.reason
-                continue
-            row, sigmas, probability = alert.index - scores.start, math.nan, math.nan
-            if alert.kind == "spike":
-                sigmas, probability = cells.deviation[row, channels[0]], cells.probability[row, channels[0]]
-            elif alert.kind == "shift":
-                sigmas, probability = cells.shift_deviation[row, channels[0]], cells.shift_probability[row, channels[0]]
-            numbers = alert.observed[0], alert.expected[0], sigmas, probability
-            self.counts[stream][alert.kind] += 1
-            self._kept[stream][alert.id] = Incident(alert.kind, alert.index, times[row], channels, *numbers)
-            self._room -= 1
-            if not self._room:
+            names = sorted(alert.channels, key=doubted.__contains__)[:_NAMED_CHANNELS]
+            channels, row = [columns[name] for name in names], alert.index - scores.start
+            if alert.state == "open":
+                self.counts[stream][alert.kind] += 1
+                incident = Incident(alert.kind, alert.index, _time(cells, row), channels)
+                going[alert.id] = self._kept[stream][alert.id] = incident
+                if names and 0 <= row < len(cells.times):
+                    incident.take_numbers(cells, rates, scores.start, row)
+                    incident.expected = alert.expected[alert.channels.index(names[0])]
+                self._room -= 1
+            elif alert.id in going:
+                incident = going.pop(alert.id)
+                incident.go_on(cells, rates, scores.start, min(row, len(cells.times)))
+                incident.channels = list(dict.fromkeys(incident.channels + channels))
+                incident.is_open, incident.reason = False, alert.reason
+            if self._room <= 0:
                 self.prune()
+        for incident in going.values():
+            incident.go_on(cells, rates, scores.start, len(cells.times))
 
-    def add_outliers(self, stream: str, cells: Cells) -> None:
+    def add_outliers(self, stream: str, cells: Cells, rates: Cells) -> None:
         """Each flagged cell as a line of its own, for a fit."""
         rows, channels = np.nonzero(cells.probability > FLAGGED)
         times = milliseconds(cells.times)
         self.counts[stream]["outlier"] = len(rows)
         for k in np.argsort(-abs(cells.deviation[rows, channels]), kind="stable")[:KEPT]:
             at = row, channel = int(rows[k]), int(channels[k])
-            numbers = cells.values[at], cells.expected[at], cells.deviation[at], cells.probability[at]
-            self._kept[stream][str(at)] = Incident("outlier", row, times[row], [channel], *numbers, 1)
+            incident = Incident("outlier", row, times[row], [channel], length=1, end_time=times[row], is_open=False)
+            incident.take_numbers(cells, rates, 0, row)
+            incident.size = float(np.fmin(abs(incident.sigmas), GROSS))
+            self._kept[stream][str(at)] = incident
 
     def prune(self) -> None:
         everyone = [(incident, kept, key) for kept in self._kept.values() for key, incident in kept.items()]
         seen: Counter[str] = Counter()
-        for incident, kept, key in sorted(everyone, key=lambda entry: entry[0].size, reverse=True):
+        for incident, kept, key in sorted(everyone, key=lambda entry: entry[0].rank, reverse=True):
             seen[incident.kind] += 1
-            if seen[incident.kind] > KEPT:
+            if seen[incident.kind] > KEPT and not incident.is_open:
                 del kept[key]
         self._room = KEPT
 
     def of(self, stream: str) -> list[Incident]:
-        """Largest first."""
-        return sorted(self._kept[stream].values(), key=lambda incident: incident.size, reverse=True)
+        """The most important first."""
+        return sorted(self._kept[stream].values(), key=lambda incident: incident.rank, reverse=True)
 
     def landmarks(self, stream: str) -> list[int]:
-        """The rows at which incidents opened, and long ones closed: the largest of each kind first."""
-        by_kind = defaultdict(list)
+        """The rows at which incidents opened, and long ones closed: the first of each kind and channel first."""
+        alike: dict[tuple[object, ...], list[int]] = defaultdict(list)
         for incident in self.of(stream):
-            by_kind[incident.kind].append(incident.row)
-            if incident.length and incident.length > CONTEXT / 2:
-                by_kind[incident.kind].append(incident.row + incident.length)
-        return [row for rank in zip_longest(*by_kind.values()) for row in rank if row is not None]
+            rows = alike[incident.kind, *incident.channels[:1]]
+            rows.append(incident.row)
+            if not incident.is_open and incident.length > CONTEXT / 2:
+                rows.append(incident.row + incident.length)
+        return [row for rank in zip_longest(*alike.values()) for row in rank if row is not None]
+
+
+def _time(cells: Cells, row: int) -> float:
+    """An alert on a whole stream may come with no row."""
+    return float(milliseconds(cells.times[row : row + 1])[0]) if 0 <= row < len(cells.times) else math.nan

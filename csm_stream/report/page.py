@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from csm_stream.monitor.monitor import Monitor
 from csm_stream.monitor.scores import Scores
+from csm_stream.reading.files.notes import Notes
 from csm_stream.reading.roles import printable
-from csm_stream.report.document import packed, render
+from csm_stream.report.document import render
 from csm_stream.report.graph import graph
+from csm_stream.report.history import History
 from csm_stream.report.incidents import Incidents
-from csm_stream.report.trace import CONTEXT, Cells, Floats, Trace
+from csm_stream.report.trace import CONTEXT, Cells, Floats
 from csm_stream.writing.output import writing
 
 CELLS = 200_000
@@ -26,20 +28,14 @@ MOST_CHANNELS = 4000
 """Streams that come after so many channels get their incidents listed, but no charts."""
 
 
-@dataclass
-class _Stream:
-    trace: Trace | None
-    channels: tuple[str, ...] = ()
-    rows: int = 0
-    graph: dict[str, Any] | None = None
-
-
 class Report:
     """Memory does not grow with the rows. Lines of `title` after the first are a note under the heading."""
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, notes: Notes | None = None) -> None:
+        """The reader's `notes` say which columns were left out, and which channels seem to be no readings."""
         self._title = title
-        self._streams: dict[str, _Stream] = {}
+        self._notes = notes or Notes(lambda _: None)
+        self._streams: dict[str, History] = {}
         self._incidents = Incidents()
         self._charted = 0
         self._shared_among = 1
@@ -47,62 +43,80 @@ class Report:
 
     def add(self, stream: str, times: NDArray[np.datetime64], values: Floats, scores: Scores) -> None:
         """A stream's next rows. Channels may be appended between calls."""
-        cells = Cells(times, values, *(getattr(scores, name) for name in Cells._fields[2:]))
-        self._incidents.add_alerts(stream, cells, scores)
-        self._add_cells(stream, scores.channels, scores.start, cells)
+        arrays = (getattr(scores, name) for name in Cells._fields[2:])
+        cells = Cells(times, values, *(a if a.shape == values.shape else np.full(values.shape, np.nan) for a in arrays))
+        rates = self._history(stream, scores.channels).as_rates(scores.start, cells)
+        self._incidents.add_alerts(stream, cells, rates, scores, self._doubted)
+        self._add_cells(stream, scores.start, cells, rates)
+
+    def set_monitor(self, stream: str, monitor: Monitor) -> None:
+        """What a stream's monitor has learned by its end."""
+        self.set_graph(stream, monitor.dependencies())
+        self.set_understood(stream, monitor.understood())
 
     def set_graph(self, stream: str, partial_correlations: ArrayLike) -> None:
         """A line and a column for each channel, with 0 where there is no edge."""
-        if stream in self._streams and self._streams[stream].trace:
+        if stream in self._streams and self._streams[stream].traces:
             self._streams[stream].graph = graph(partial_correlations)
+
+    def set_understood(self, stream: str, understood: Mapping[str, Any]) -> None:
+        """All or some of what `Monitor.understood` gives."""
+        if stream in self._streams:
+            self._streams[stream].understood.update(understood)
+
+    def data(self) -> dict[str, Any]:
+        """All that the page's scripts draw."""
+        self._incidents.prune()
+        streams = []
+        for name, history in self._streams.items():
+            history.merge(self._limit, self._incidents.landmarks(name), final=True)
+            described = history.described(self._incidents.of(name), self._doubted)
+            streams.append({"name": printable(name), "counts": self._incidents.counts[name]} | described)
+        found = self._notes.understanding
+        return {
+            "version": version("csm-stream"),
+            "fit": self._is_fit,
+            "context": CONTEXT,
+            "streams": streams,
+            "advice": [printable(advice.text) for advice in self._notes.advice],
+            "left_out": [printable(name) for name, why in found.left_out.items() if "--" not in why] if found else [],
+            "skipped": self._notes.skipped.total(),
+        }
 
     def write(self, path: str) -> None:
         """The file appears whole or not at all."""
-        self._incidents.prune()
-        streams = [self._described(name, stream) for name, stream in self._streams.items()]
-        data = {"version": version("csm-stream"), "fit": self._is_fit, "context": CONTEXT, "streams": streams}
         with writing(path) as file:
-            file.write(render(self._title, data))
+            file.write(render(self._title, self.data()))
 
     @property
     def _limit(self) -> int:
         return min(max(CELLS // max(self._charted, 1), FEWEST_SEGMENTS), MOST_SEGMENTS)
 
-    def _add_cells(self, name: str, channels: tuple[str, ...], start: int, cells: Cells) -> None:
-        if not len(cells.times):
-            return
+    @property
+    def _doubted(self) -> set[str]:
+        return {name for advice in self._notes.advice for name in advice.channels}
+
+    def _history(self, name: str, channels: tuple[str, ...]) -> History:
         if name not in self._streams:
-            self._streams[name] = _Stream(Trace() if self._charted < MOST_CHANNELS else None)
-        stream = self._streams[name]
-        self._charted += len(channels) - len(stream.channels) if stream.trace else 0
-        stream.channels, stream.rows = channels, stream.rows + len(cells.times)
-        if not stream.trace:
-            return
-        limit = self._limit
+            self._streams[name] = History(charted=self._charted < MOST_CHANNELS)
+        history = self._streams[name]
+        self._charted += len(channels) - len(history.channels) if history.traces else 0
+        history.channels = channels
+        return history
+
+    def _add_cells(self, name: str, start: int, cells: Cells, rates: Cells) -> None:
+        history, limit = self._streams[name], self._limit
         for first in range(0, len(cells.times), limit):
-            stream.trace.add(start + first, Cells._make(array[first : first + limit] for array in cells))
-            if stream.trace.waiting >= limit:
-                stream.trace.merge(limit, self._incidents.landmarks(name))
+            history.add(
+                start + first, *(Cells._make(a[first : first + limit] for a in form) for form in (cells, rates))
+            )
+            if history.waiting >= limit:
+                history.merge(limit, self._incidents.landmarks(name))
         if self._charted >= 2 * self._shared_among:
             # Streams that have ended would otherwise keep the larger share that they had.
             self._shared_among = self._charted
             for other, earlier in self._streams.items():
-                if earlier.trace:
-                    earlier.trace.merge(limit, self._incidents.landmarks(other))
-
-    def _described(self, name: str, stream: _Stream) -> dict[str, Any]:
-        described = {
-            "name": printable(name),
-            "channels": [printable(channel) for channel in stream.channels],
-            "rows": stream.rows,
-            "counts": self._incidents.counts[name],
-            "incidents": [asdict(incident) for incident in self._incidents.of(name)],
-            "graph": stream.graph,
-        }
-        if trace := stream.trace:
-            trace.merge(self._limit, self._incidents.landmarks(name), final=True)
-            described |= {"ordered": trace.ordered, "arrays": packed(trace)}
-        return described
+                earlier.merge(limit, self._incidents.landmarks(other))
 
 
 def write_fit_report(
@@ -115,6 +129,8 @@ def write_fit_report(
     expected: Floats,
     spread: Floats,
     dependencies: ArrayLike,
+    transforms: Mapping[str, str] | None = None,
+    notes: Notes | None = None,
 ) -> None:
     """The page of one batch fit, whose table lists outlying cells. `dependencies` is as for `Report.set_graph`."""
     if times is None:
@@ -122,10 +138,12 @@ def write_fit_report(
     with np.errstate(all="ignore"):
         deviation = (values - expected) / spread
     nothing = np.broadcast_to(np.nan, values.shape)
-    cells = Cells(times, values, probability, expected, spread, deviation, nothing, nothing)
-    report = Report(title)
+    cells = Cells(times, values, probability, expected, spread, deviation, nothing, nothing, nothing)
+    report = Report(title, notes)
     report._is_fit = True
-    report._incidents.add_outliers(title, cells)
-    report._add_cells(title, tuple(channels), 0, cells)
+    rates = report._history(title, tuple(channels)).as_rates(0, cells)
+    report._incidents.add_outliers(title, cells, rates)
+    report._add_cells(title, 0, cells, rates)
+    report.set_understood(title, {"transforms": transforms or {}})
     report.set_graph(title, dependencies)
     report.write(path)

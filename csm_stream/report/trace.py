@@ -1,7 +1,8 @@
 """One stream's rows in bounded memory.
 
-Rows are merged into segments that double in width as the stream grows. A segment keeps extremes, never averages,
-so no spike is lost in it. Rows near the main incidents stay unmerged, so that zooming in on one shows real readings.
+Rows are merged into segments that double in width as the stream grows. A segment keeps extremes and counts, never
+averages, so no spike is lost in it. Rows near the main incidents stay unmerged, so that zooming in on one shows real
+readings, and no segment reaches across one of the longer gaps in time.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
 Floats = NDArray[np.float64]
 BAND = 3.0
@@ -18,14 +20,20 @@ BAND = 3.0
 FLAGGED = 0.5
 CONTEXT = 60
 """Rows that stay unmerged on each side of an incident's opening or closing."""
-LOWEST = ("low", "band_low")
-HIGHEST = ("high", "band_high", "probability", "shift_probability", "shift_sigmas", "sigmas")
+GAP = 6
+"""A step in time that is this many times the steps around it is a gap. A long weekend in daily rows is not."""
+LOWEST = ("low", "healthy_low", "band_low", "shift_low")
+HIGHEST = ("high", "healthy_high", "band_high", "shift_high", "probability", "shift_probability", "sigmas")
+COUNTS = ("read", "scored", "wrong")
 WORST = ("worst_row", "worst_time", "worst_value", "worst_expected")
 """Of a segment's flagged cell with the most `sigmas`."""
-FIELDS = (*LOWEST, *HIGHEST, *WORST)
-_HIGHEST = slice(len(LOWEST), -len(WORST))
+FIELDS = (*LOWEST, *HIGHEST, *COUNTS, *WORST)
+IN_UNITS = (*LOWEST, *HIGHEST[: len(LOWEST)], "worst_value", "worst_expected")
+_HIGHEST = slice(len(LOWEST), len(LOWEST) + len(HIGHEST))
+_COUNTS = slice(_HIGHEST.stop, -len(WORST))
 _SIGMAS = FIELDS.index("sigmas")
 _MOST_SIGMAS = 1e30
+_NEIGHBOURS = 9
 
 
 class Cells(NamedTuple):
@@ -39,6 +47,7 @@ class Cells(NamedTuple):
     deviation: Floats
     shift_probability: Floats
     shift_deviation: Floats
+    shift_expected: Floats
 
 
 def milliseconds(times: NDArray[np.datetime64]) -> Floats:
@@ -58,6 +67,23 @@ class Trace:
         self.waiting = 0
         self._pending: list[tuple[Floats, Floats]] = []
 
+    @property
+    def steps(self) -> Floats:
+        """The milliseconds from each segment's last row to the next one's first."""
+        return np.asarray(self.bounds[2, 1:] - self.bounds[3, :-1])
+
+    @property
+    def usual_step(self) -> float:
+        steps = self.steps[self.steps > 0]
+        return float(np.median(steps)) if len(steps) else np.nan
+
+    def gaps(self) -> NDArray[np.intp]:
+        """The segments that a gap in time follows, the longest gap first."""
+        if not self.ordered or len(steps := self.steps) < 2:
+            return np.empty(0, np.intp)
+        found = np.flatnonzero(steps > GAP * median_filter(steps, _NEIGHBOURS, mode="mirror"))
+        return found[np.argsort(-steps[found], kind="stable")]
+
     def add(self, start: int, cells: Cells) -> None:
         """Copy rows in. They wait until `merge`, which is cheap for each row only when it has many."""
         self._pending.append(
@@ -71,7 +97,7 @@ class Trace:
         first = self.bounds[0]
         if self.width == 1 and len(first) <= limit:
             return
-        while self.rows > self.width * (limit // 2):
+        while self.rows > self.width * (3 * limit // 8):
             self.width *= 2
         detailed = np.zeros(len(first), bool)
         for row in landmarks[: limit // 2 // (2 * CONTEXT + 1)]:
@@ -79,6 +105,7 @@ class Trace:
         if not final:
             detailed[-CONTEXT:] = True  # The next row may open an incident.
         cuts = (np.diff(first // self.width) != 0) | detailed[1:] | detailed[:-1]
+        cuts[self.gaps()[: limit // 8]] = True
         starts = np.flatnonzero(np.r_[True, cuts])
         ends = np.r_[starts[1:], len(first)] - 1
         self.bounds = np.array([row[at] for row, at in zip(self.bounds, (starts, ends, starts, ends), strict=True)])
@@ -94,6 +121,7 @@ class Trace:
         self.ordered &= bool(np.isfinite(times).all() and (steps >= 0.999).all())
         self.bounds = np.hstack([self.bounds, [rows, rows, times, times]])
         self.fields = np.concatenate([_widened(self.fields, channels), _segments(rows, times, cells)], axis=1)
+        np.nan_to_num(self.fields[_COUNTS], copy=False)
         self.rows += self.waiting
         self._pending, self.waiting = [], 0
 
@@ -105,30 +133,27 @@ def _widened(array: Floats, channels: int) -> Floats:
 
 def _segments(rows: Floats, times: Floats, cells: Floats) -> Floats:
     """The `FIELDS` of segments of one row each."""
-    values, probability, expected, spread, deviation, shift_probability, shift_deviation = cells
+    values, probability, expected, spread, deviation, shift_probability, _, shift_expected = cells
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = expected - BAND * spread, expected + BAND * spread
-    shift_sigmas = np.minimum(abs(shift_deviation), _MOST_SIGMAS)
-    worst = np.fmin(abs(deviation), _MOST_SIGMAS), rows[:, None], times[:, None], values, expected
     flagged = probability > FLAGGED
-    return np.array(
-        [
-            values,
-            low,
-            values,
-            high,
-            probability,
-            shift_probability,
-            np.where(shift_probability > FLAGGED, shift_sigmas, np.nan),
-        ]
-        + [np.where(flagged, field, np.nan) for field in worst]
+    scored = ~np.isnan(probability)
+    wrong = scored & (flagged | (shift_probability > FLAGGED))
+    healthy = np.where(wrong, np.nan, values)
+    sigmas, *worst = (
+        np.where(flagged, field, np.nan)
+        for field in (np.fmin(abs(deviation), _MOST_SIGMAS), rows[:, None], times[:, None], values, expected)
     )
+    lowest = values, healthy, low, shift_expected
+    highest = values, healthy, high, shift_expected, probability, shift_probability, sigmas
+    return np.array([*lowest, *highest, ~np.isnan(values), scored, wrong, *worst])
 
 
 def _merged(fields: Floats, starts: NDArray[np.intp]) -> Floats:
     merged = np.full((len(FIELDS), len(starts), fields.shape[2]), np.nan)
     merged[: len(LOWEST)] = np.fmin.reduceat(fields[: len(LOWEST)], starts, axis=1)
     merged[_HIGHEST] = np.fmax.reduceat(fields[_HIGHEST], starts, axis=1)
+    merged[_COUNTS] = np.add.reduceat(fields[_COUNTS], starts, axis=1)
     segment, channel = np.nonzero(fields[_SIGMAS] >= 0)
     group = np.searchsorted(starts, segment, "right") - 1
     won = fields[_SIGMAS, segment, channel] == merged[_SIGMAS, group, channel]

@@ -30,6 +30,7 @@ class FittedTable:
     spread: Floats
     lasting: Array
     """Changes that the next reading kept, as with a share's split. However far out they are, the reading is right."""
+    transforms: dict[str, str]
     covariates: list[str]
     posterior: Posterior
     notes: list[str]
@@ -125,6 +126,7 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
         expected=np.where(whole[:, None], expected, np.nan),
         spread=spread,
         lasting=changes.lasting(),
+        transforms={names[k]: str(kinds[k]) for k in fitted if kinds[k] != "none"},
         covariates=[names[k] for k in covariates],
         posterior=posterior,
         notes=notes,

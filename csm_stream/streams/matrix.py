@@ -23,13 +23,14 @@ def read_matrix(
     options: InputOptions | None = None,
     file: FileOptions | None = None,
     monitor: Options | None = None,
-    notify: Notify = to_standard_error,
+    notify: Notify | Notes = to_standard_error,
 ) -> tuple[list[str], NDArray[np.datetime64], NDArray[np.float64]]:
     """The channels in the file's order, each row's time (NaT if it has none), and the values (NaN if missing).
 
-    Of the `monitor` options, only the time zone and the covariates matter.
+    Of the `monitor` options, only the time zone and the covariates matter. `Notes` keep what they are told.
     """
-    choices, notes = Choices(options or InputOptions(), monitor or Options()), Notes(notify)
+    choices = Choices(options or InputOptions(), monitor or Options())
+    notes = notify if isinstance(notify, Notes) else Notes(notify)
     rows = list(_rows(path, choices, file or FileOptions(), notes))
     shapes = dict.fromkeys(row.names for row in rows)
     columns = {name: i for i, name in enumerate(dict.fromkeys(name for names in shapes for name in names))}

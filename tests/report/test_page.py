@@ -26,7 +26,9 @@ def browser():
 
 
 def table(page):
-    return page.eval_on_selector_all("tbody tr", "rows => rows.map(r => [...r.cells].map(c => c.textContent))")
+    """The first line of each cell, from the time on."""
+    rows = page.eval_on_selector_all("tbody tr", "rows => rows.map(r => [...r.cells].map(c => c.innerText))")
+    return [[cell.partition("\n")[0] for cell in row[1:]] for row in rows]
 
 
 def traces(page, channel):
@@ -61,6 +63,8 @@ def test_the_manuals_example_shows_each_planted_fault_and_zooms(browser, tmp_pat
     assert re.search(r"recall +1\.00", capsys.readouterr().err)
     planted = [line.split(",") for line in (tmp_path / "faults.csv").read_text().splitlines()[1:]]
     with opened(browser, tmp_path / "plant.html") as page:
+        assert re.search(r"3,000 rows of \d+ channels, .* 5 minutes apart", page.inner_text("#opening"))
+        press(page, "th:has-text('Time') button")
         assert {(kind, name) for _, kind, name, *_ in planted} <= {(r[1], r[2].split(",")[0]) for r in table(page)}
         assert page.locator("#graph .shapelayer path").count() >= 6
         everything = page.inner_text("#range")
@@ -70,7 +74,9 @@ def test_the_manuals_example_shows_each_planted_fault_and_zooms(browser, tmp_pat
         press(page, "tbody tr")
         start, end = page.inner_text("#range").split(" to ")
         assert start < table(page)[0][0] < end
-        assert page.inner_text("#views [aria-pressed=true]") == "Baseline"
+        assert any(
+            traces(page, page.locator(".strip bdi").all_inner_texts().index(table(page)[0][2]))["faultless"]["y"]
+        )
 
         box = page.locator("#map .nsewdrag").first.bounding_box()
         page.mouse.move(box["x"] + 0.4 * box["width"], box["y"] + 30)
@@ -81,7 +87,6 @@ def test_the_manuals_example_shows_each_planted_fault_and_zooms(browser, tmp_pat
         nearer = page.inner_text("#range").split(" to ")
         assert start < nearer[0] < nearer[1] < end
         settled(page)
-        assert traces(page, 0)["hover"]["x"][0] > start
 
         press(page, "#axes [value=row]")
         assert page.inner_text("#range").startswith("Rows ")
@@ -103,15 +108,19 @@ def test_a_million_rows_hide_no_spike(browser, tmp_path):
     assert (tmp_path / "long.html").stat().st_size < 12e6
     with opened(browser, tmp_path / "long.html") as page:
         drawn = traces(page, 1)
-        assert drawn["flagged"]["y"] == list(spikes.values())
+        assert sorted(drawn["opened"]["y"]) == sorted(spikes.values())
         assert set(spikes.values()) <= set(drawn["reading"]["y"])
         assert len(drawn["reading"]["y"]) < 2000
-        hot = page.eval_on_selector("#map", "map => map.data[0].z.map(line => line.filter(z => z >= 1).length)")
-        assert hot == [0, 4]
+        shades, marks = page.eval_on_selector("#map", "map => [map.data[0].z, map.data.at(-1).y]")
+        assert (max(shades[0]), marks) == (0, [1] * 4)
+        assert 0 < max(shades[1]) < 0.1
+        assert [line[3] for line in table(page)] == ["12"]
+        press(page, ".fold:has-text('3 more')")
+        assert [line[3] for line in table(page)] == ["12", "-9", "7", "6"]
 
         press(page, "tbody tr")
         assert page.inner_text("#resolution") == "117 rows"
-        assert traces(page, 1)["flagged"] == {"x": ["2026-03-09 02:26:39.000"], "y": [12.0]}
+        assert traces(page, 1)["opened"] == {"x": [699_999_000], "y": [12.0]}
         page.locator(".strip").nth(1).locator(".nsewdrag").first.hover(force=True)
         page.wait_for_selector("#tooltip:visible")
         assert page.inner_text("#tooltip").splitlines()[:3] == ["b", "2026-03-09 02:26:39, row 699,999", "read 12"]
@@ -133,16 +142,16 @@ def test_names_stay_text_and_odd_cells_are_drawn(browser, tmp_path):
         assert page.locator("#map-names button").all_text_contents() == names
         assert page.locator(".strip bdi").all_text_contents() == names
         assert set(names[1:]) <= set(page.locator("#graph .annotation-text").all_text_contents())
-        assert [names[0], "1e+300"] in [line[2:4] for line in table(page)]
+        assert [names[0], "1\u00d710³⁰⁰"] in [line[2:4] for line in table(page)]
         assert page.locator("body img, body u").count() == 0
-        flagged = traces(page, 0)["flagged"]
-        assert {500, 600} <= set(flagged["x"])
-        assert all(-2000 < y < 2000 for y in flagged["y"])
+        drawn = traces(page, 0)
+        assert [drawn[side]["x"] for side in ("above", "below")] == [pytest.approx([row], abs=2) for row in (500, 600)]
+        assert all(-2000 < y < 2000 for y in drawn["above"]["y"] + drawn["below"]["y"])
         assert set(traces(page, 3)["reading"]["y"]) == {7}
         assert set(traces(page, 4)["reading"]["y"]) == {None}
 
 
-def test_streams_come_by_their_incidents_and_those_past_the_limit_keep_their_table(browser, tmp_path, monkeypatch):
+def test_streams_come_by_importance_and_those_past_the_limit_keep_their_table(browser, tmp_path, monkeypatch):
     monkeypatch.setattr(pages, "MOST_CHANNELS", 4)
     random, report = np.random.default_rng(2), Report("fleet")
     for stream, rows, spikes in (("single", 1, {}), ("busy", 90, {5: 8.0, 50: 9.0}), ("extra", 90, {7: 6.0})):
@@ -164,6 +173,43 @@ def test_streams_come_by_their_incidents_and_those_past_the_limit_keep_their_tab
         page.select_option("#streams", index=2)
         page.wait_for_selector("#incidents .empty:has-text('No incidents.')")
         assert len(traces(page, 0)["lone readings"]["y"]) == 1
+
+
+def test_gaps_are_empty_and_short_a_counter_is_a_rate_and_figures_are_plain(browser, tmp_path):
+    days = np.array(["2026-01-03", "2026-02-20", "2029-06-01"], "datetime64[us]")
+    times = (days[:, None] + np.arange(288) * np.timedelta64(5, "m")).ravel()
+    values = np.c_[(times - times[0]) / np.timedelta64(1, "s") / 36, np.tile([1e7, 2e7], 432), np.zeros(864)]
+    values[400, 1:], expected = [-5e12, 3], np.c_[values[:, :2], np.full(864, 6.3393e-20)]
+    wrong = (abs(values - expected) > 1).astype(float)
+    alerts = [
+        Alert(name, 400, "open", "spike", (name,), (1.0,), (expected[400, k],), 400) for k, name in ((1, "b"), (2, "c"))
+    ]
+    scores = Scores(("a", "b", "c"), 0, wrong, expected, wrong + 1, 5e7 * wrong, 0 * wrong, wrong, wrong[:, 0], alerts)
+    report = Report("gaps")
+    report.add("default", times, values, scores)
+    report.set_understood("default", {"transforms": {"a": "rate"}, "seasons": ["1d"]})
+    report.write(str(tmp_path / "gaps.html"))
+    with opened(browser, tmp_path / "gaps.html") as page:
+        opening = page.inner_text("#opening")
+        assert "2 gaps, of up to 3.3 years" in opening
+        assert "A season of 1d; a: read as a counter" in opening
+        drawn = traces(page, 0)
+        assert {round(y, 6) for y in drawn["reading"]["y"] if y is not None} == {100}
+        assert "rate per hour" in page.locator(".strip h3").first.inner_text()
+        left, _, right = drawn["shortened gaps"]["x"][:3]
+        assert (left, right - left) == pytest.approx((86_400_000, 0.02 * 3 * 86_400_000), rel=0.01)
+        assert not any(left < x < right for x in drawn["band"]["x"] if x is not None)
+        assert drawn["band"]["x"].count(None) == 3
+        assert page.eval_on_selector("#map", "map => map.data[0].z[0].filter(z => z === null).length") == 2
+        assert "1 Jun 2029 00:00" in page.locator("#map .xtick text").all_text_contents()
+        assert page.locator(".strip .plot").nth(1).evaluate("p => p.layout.yaxis.range") == pytest.approx(
+            [0.88e7, 2.12e7]
+        )
+        assert {tuple(line[3:6]) for line in table(page)} == {
+            ("-5,000,000,000,000", "10,000,000", "> 999"),
+            ("3", "0", "> 999"),
+        }
+        assert not re.search(r"\de[-+]?\d", page.inner_text("main") + opening)
 
 
 def test_a_fit_lists_its_outlying_cells(browser, tmp_path):

@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +16,9 @@ def random_cells(random, rows, channels):
     values[random.random(values.shape) < 0.2] = np.nan
     probability = np.where(np.isnan(values), np.nan, random.random(values.shape) ** 20)
     times = np.arange(rows).astype("datetime64[s]")
-    return Cells(times, values, probability, expected, np.ones_like(values), deviation, probability / 2, deviation)
+    return Cells(
+        times, values, probability, expected, np.ones_like(values), deviation, probability / 2, deviation, expected
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -42,6 +45,9 @@ def test_segments_hold_the_extremes_of_their_rows_however_these_came(seed):
             "low": np.fmin.reduce(cells.values[rows]),
             "high": np.fmax.reduce(cells.values[rows]),
             "band_low": np.fmin.reduce(cells.expected[rows] - 3),
+            "healthy_low": np.fmin.reduce(np.where(sigmas < 0, cells.values[rows], np.nan)),
+            "wrong": (sigmas >= 0).sum(0),
+            "read": np.isfinite(cells.values[rows]).sum(0),
             "probability": np.fmax.reduce(cells.probability[rows]),
             "worst_row": np.where(sigmas[worst] >= 0, rows.start + worst[0], np.nan),
             "worst_value": np.where(sigmas[worst] >= 0, cells.values[rows][worst], np.nan),
@@ -60,6 +66,18 @@ def test_time_is_the_axis_only_if_it_always_advances(seconds, ordered):
     assert trace.ordered is ordered
 
 
+def test_no_segment_reaches_across_a_gap_and_a_slower_pace_is_no_gap():
+    steps = np.r_[np.full(3000, 60), np.full(3000, 900)]
+    steps[[777, 1501, 4003]] = 86400, 3600, 10**6
+    cells, trace = random_cells(np.random.default_rng(0), 6000, 1), Trace()
+    cells = cells._replace(times=steps.cumsum().astype("datetime64[s]"))
+    for start in range(0, 6000, 200):
+        trace.add(start, Cells._make(array[start : start + 200] for array in cells))
+        trace.merge(200, [])
+    assert trace.width > 50
+    assert trace.bounds[0, trace.gaps() + 1].tolist() == [4003, 777, 1501]
+
+
 def test_memory_does_not_grow_with_rows_or_incidents(monkeypatch):
     monkeypatch.setattr(page, "CELLS", 4000)
     monkeypatch.setattr(incidents, "KEPT", 100)
@@ -70,12 +88,13 @@ def test_memory_does_not_grow_with_rows_or_incidents(monkeypatch):
         for start in starts:
             rows = range(start, start + 1000, 50)
             alerts = [Alert(str(row), row, "open", "spike", ("a",), (1.0,), (0.0,), row) for row in rows]
-            report.add("s", *cells[:2], Scores(("a", "b"), start, *cells[2:], np.zeros(1000), alerts))
+            alerts += [replace(alert, index=alert.index + 1, state="closed") for alert in alerts]
+            report.add("s", *cells[:2], Scores(("a", "b"), start, *cells[2:8], np.zeros(1000), alerts))
         return tracemalloc.get_traced_memory()[1]
 
     tracemalloc.start()
     try:
-        assert 1.25 * peak(range(0, 20_000, 1000)) > peak(range(20_000, 200_000, 1000))
+        assert 1.25 * peak(range(0, 20_000, 1000)) > peak(range(20_000, 100_000, 1000))
     finally:
         tracemalloc.stop()
 

@@ -1,163 +1,177 @@
 // A chart for each channel, drawn only while it is near the screen.
 
-const REACH = 10;
+const PIXELS_A_DOT = 25;
+const PIXELS_A_TRIANGLE = 7;
+const NOWHERE = [null, null];
 
-/** All readings, but no further than REACH times the span of the usual ones: one wild value must not flatten them. */
-function verticalRange(cells) {
-  const sorted = (...names) =>
-    Float64Array.from(names.flatMap((name) => cells.map((cell) => cell[name])).filter(Number.isFinite)).sort();
-  const [readings, all] = [sorted("low", "high"), sorted("low", "high", "band_low", "band_high")];
-  if (!all.length) return [0, 1];
-  const [low, high] = [0.02, 0.98].map((share) => all[Math.round(share * (all.length - 1))]);
-  const reach = high > low ? REACH * (high - low) : Infinity;
-  const from = Math.max(Math.min(readings[0] ?? low, low), low - reach, -1e300);
-  const to = Math.min(Math.max(readings.at(-1) ?? high, high), high + reach, 1e300);
-  const pad = 0.12 * (to - from) || 0.05 * Math.abs(to) || 1;
-  return [from - pad, to + pad];
+function lineTrace(name, points, style) {
+  return { name, x: points.map(([x]) => x), y: points.map(([, y]) => y), mode: "lines", hoverinfo: "skip", ...style };
 }
+
+const dotTrace = (name, points, marker) => lineTrace(name, points, { mode: "markers", marker });
 
 /** Closed outlines, one for each run of columns for which `ends` gives a low and a high. */
 function outline(columns, ends) {
   const points = [];
   let [upper, lower] = [[], []];
   for (let i = 0; i <= columns.length; i++) {
-    const [low, high] = i < columns.length ? ends(i) : [null, null];
-    if (known(low)) {
-      for (const x of columns[i].places) {
-        upper.push([x, high]);
-        lower.push([x, low]);
-      }
-    } else if (upper.length) {
-      points.push(...upper, ...lower.reverse(), [null, null]);
+    const [low, high] = i < columns.length ? ends(i) : NOWHERE;
+    if (upper.length && (!known(low) || columns[i].afterGap)) {
+      points.push(...upper, ...lower.reverse(), NOWHERE);
       [upper, lower] = [[], []];
+    }
+    for (const x of known(low) ? columns[i].places : []) {
+      upper.push([x, high]);
+      lower.push([x, low]);
     }
   }
   return points;
 }
 
-/** A line through single rows, and from the lowest to the highest reading of merged ones. */
-function readingLine(columns, cells, limited) {
+/** A line through single rows, and from the low to the high that `ends` gives of merged ones. It stops at a gap. */
+function through(columns, ends) {
   let before = 0;
-  return cells.flatMap(({ low, high }, i) => {
-    if (columns[i].wide || !known(low)) return [[columns[i].middle, null]];
-    const ends = Math.abs(before - low) < Math.abs(before - high) ? [low, high] : [high, low];
-    before = ends[1];
-    return ends.slice(low === high ? 1 : 0).map((value) => [columns[i].middle, limited(value)]);
+  return columns.flatMap(({ middle, afterGap }, i) => {
+    const [low, high] = ends(i);
+    if (!known(low)) return [[middle, null]];
+    const both = Math.abs(before - low) < Math.abs(before - high) ? [low, high] : [high, low];
+    before = both[1];
+    return [...(afterGap ? [null] : []), ...both.slice(low === high ? 1 : 0)].map((value) => [middle, value]);
   });
 }
 
-function flaggedCells(stream, cells, [bottom, top]) {
-  const flagged = cells.filter((cell) => cell.worst >= 0);
-  const values = flagged.map((cell) => stream.fields.worst_value[cell.worst]);
-  const inset = 0.05 * (top - bottom);
-  const weights = flagged.map((cell) => clamp(Math.log(cell.sigmas / 3) / Math.log(5), 0, 1));
-  return {
-    name: "flagged",
-    x: flagged.map((cell) => plotted(stream, stream.fields[`worst_${stream.axis}`][cell.worst])),
-    y: values.map((value) => clamp(value, bottom + inset, top - inset)),
-    mode: "markers",
-    marker: {
-      color: colour("spike"),
-      size: weights.map((weight) => 5 + 5 * weight),
-      opacity: weights.map((weight) => 0.7 + 0.3 * weight),
-      symbol: values.map((value) => (value > top ? "triangle-up" : value < bottom ? "triangle-down" : "circle")),
-      line: { color: colour("card"), width: 0.7 },
-    },
-    hoverinfo: "skip",
+/** Points in order of place, without those that would sit on the one before. */
+function spaced(points, least) {
+  let last = -Infinity;
+  return points.filter(([x]) => x - last >= least && ((last = x), true));
+}
+
+/** A triangle at the edge for readings beyond it, in colour if they were judged wrong. */
+function extremeMarks(columns, cells, [bottom, top], pixel) {
+  const inset = 0.04 * (top - bottom);
+  const sides = [
+    ["above", "triangle-up", top - inset, (cell) => cell.high > top],
+    ["below", "triangle-down", bottom + inset, (cell) => cell.low < bottom],
+  ];
+  return sides.map(([name, symbol, y, beyond]) => {
+    const all = cells.flatMap((cell, i) => (beyond(cell) ? [[columns[i].middle, y, cell.wrong]] : []));
+    const points = spaced(all, PIXELS_A_TRIANGLE * pixel);
+    return dotTrace(name, points, {
+      symbol,
+      size: 7,
+      color: points.map(([, , wrong]) => colour(wrong ? "spike" : "muted")),
+    });
+  });
+}
+
+/** A dot at each brief incident's worst reading, and a ring on other flagged readings unless they would crowd the line. */
+function flagMarks(view, channel, cells, [bottom, top], pixels) {
+  const { stream, range } = view;
+  const f = stream.fields;
+  const inSight = ([x, y]) => x >= range[0] && x <= range[1] && y >= bottom && y <= top;
+  const led = view.incidents.filter((incident) => isBrief(incident) && incident.channels[0] === channel);
+  const opened = led.map(({ at, observed }) => [stream.placeOf(...at), observed ?? NaN]).filter(inSight);
+  const worst = cells.filter((cell) => cell.worst >= 0).map(({ worst }) => worst);
+  const flagged = worst.map((i) => [stream.placeOf(f.worst_row[i], f.worst_time[i]), f.worst_value[i]]).filter(inSight);
+  const [most, color] = [pixels / PIXELS_A_DOT, colour("spike")];
+  return [
+    dotTrace("flagged", flagged.length <= most ? flagged : [], { symbol: "circle-open", size: 5, color }),
+    dotTrace("opened", opened.slice(0, 2 * most), { size: 7, color, line: { color: colour("card"), width: 0.7 } }),
+  ];
+}
+
+/** The columns of a chart, each with its `middle` and the `places` of its outline. */
+function chartColumns({ stream, range }, count) {
+  const columns = stream.columns(range, count);
+  for (const column of columns) {
+    const [first, last] = [stream.first[column.first], stream.last[column.last]];
+    column.middle = (first + last) / 2;
+    // Merged rows that are seen from close by are a block: a line would pass for real readings.
+    column.wide = (count * (last - first)) / (range[1] - range[0]) > 3;
+    column.places = column.wide ? [column.left, column.right] : [column.middle];
+  }
+  return columns;
+}
+
+function readingTraces(columns, cells, [bottom, top], count) {
+  const limited = (value) => (known(value) ? clamp(value, 2 * bottom - top, 2 * top - bottom) : null);
+  const pair = (i, prefix) => [cells[i][`${prefix}low`], cells[i][`${prefix}high`]].map(limited);
+  // Among merged rows, a wrong reading that is off the scale gets its triangle and no stroke across the chart.
+  const readings = (i) => {
+    const { low, high, healthy_low, healthy_high } = cells[i];
+    if (columns[i].rows === 1) return pair(i, "");
+    const ends = [low < bottom ? healthy_low : low, high > top ? healthy_high : high];
+    return (ends.every(known) ? ends : [low, high]).map(limited);
   };
+  const joins = (i, j) => known(cells[j]?.low ?? null) && !columns[Math.max(i, j)].afterGap;
+  const lone = [...columns.keys()].filter((i) => known(cells[i].low) && !joins(i, i - 1) && !joins(i, i + 1));
+  const area = (name, ends, fillcolor) =>
+    lineTrace(name, outline(columns, ends), { mode: "none", fill: "toself", fillcolor });
+  const line = (name, ends, style) =>
+    lineTrace(name, through(columns, ends), { line: { color: colour(name), ...style } });
+  const middle = (i, prefix) => Array(2).fill(limited((cells[i][`${prefix}low`] + cells[i][`${prefix}high`]) / 2));
+  return [
+    area("band", (i) => (cells[i].read || columns[i].rows === 1 ? pair(i, "band_") : NOWHERE), colour("band")),
+    area("merged readings", (i) => (columns[i].wide ? readings(i) : NOWHERE), `${colour("reading")}66`),
+    line("expected", (i) => (columns[i].rows > 1 ? NOWHERE : middle(i, "band_")), { width: 1 }),
+    line("faultless", (i) => (cells[i].read ? middle(i, "shift_") : NOWHERE), { width: 1.6 }),
+    line("reading", (i) => (columns[i].wide ? NOWHERE : readings(i)), {
+      width: columns.length > count / 2 ? 0.8 : 1.3,
+    }),
+    dotTrace(
+      "lone readings",
+      lone.map((i) => [columns[i].middle, limited(cells[i].low)]),
+      { color: colour("reading"), size: 3 },
+    ),
+  ];
 }
 
 function drawChannel(plot, view, channel) {
   const { stream } = view;
-  const count = innerPixels(plot) / 1.5;
-  const columns = stream.columns(view.range, count);
-  for (const column of columns) {
-    const [first, last] = [stream.first[column.first], stream.last[column.last]];
-    column.middle = plotted(stream, (first + last) / 2);
-    // Merged rows that are seen from close by are a block: a line would pass for real readings.
-    column.wide = (count * (last - first)) / (view.range[1] - view.range[0]) > 3;
-    const ends = column.wide ? [stream.edges[column.first], stream.edges[column.last + 1]] : [(first + last) / 2];
-    column.places = ends.map((place) => plotted(stream, place));
-  }
+  const pixels = innerPixels(plot);
+  const count = pixels / 1.5;
+  const columns = chartColumns(view, count);
   const cells = columns.map((column) => stream.cell(channel, column));
-  const range = verticalRange(cells.filter((_, i) => columns[i].inside));
-  const span = range[1] - range[0];
-  const limited = (value) => (known(value) ? clamp(value, range[0] - span, range[1] + span) : null);
-  const trace = (name, points, style) => ({
-    name,
-    x: points.map(([x]) => x),
-    y: points.map(([, y]) => y),
-    mode: "lines",
-    hoverinfo: "skip",
-    ...style,
-  });
-  const area = (name, ends, fillcolor) =>
-    trace(
-      name,
-      outline(columns, (i) => ends(i).map(limited)),
-      { mode: "none", fill: "toself", fillcolor },
-    );
-  const along = (height) => cells.map((cell, i) => [columns[i].middle, height(cell, columns[i])]);
-  const lonely = (i) => known(cells[i].low) && ![cells[i - 1], cells[i + 1]].some((cell) => known(cell?.low ?? null));
-  const incidents = view.incidents.filter(
-    ({ kind, channels }) => !["spike", "outlier"].includes(kind) && channels.includes(channel),
+  const reach = view.chosen?.channels.includes(channel) && view.range !== stream.extent ? REACH.close : REACH.overview;
+  const range = verticalRange(
+    cells.filter((_, i) => columns[i].inside),
+    stream.codes,
+    reach,
+  );
+  const lasting = view.incidents.filter((i) => !isBrief(i) && (i.channels.includes(channel) || !i.channels.length));
+  const shades = Object.entries(stream.stretches(lasting, view.range, count)).map(([kind, stretches]) =>
+    boxes(
+      kind,
+      stretches.map((ends) => [...ends, ...range]),
+      { fillcolor: colour(kind), opacity: 0.15 },
+    ),
   );
   const traces = [
-    area("band", (i) => [cells[i].band_low, cells[i].band_high], colour("band")),
-    area(
-      "merged readings",
-      (i) => (columns[i].wide ? [cells[i].low, cells[i].high] : [null]),
-      `${colour("reading")}66`,
-    ),
-    trace(
-      "expected",
-      along((cell, { rows }) => (rows > 1 ? null : limited((cell.band_low + cell.band_high) / 2))),
-      {
-        line: { color: colour("expected"), width: 1 },
-      },
-    ),
-    trace("reading", readingLine(columns, cells, limited), {
-      line: { color: colour("reading"), width: columns.length > count / 2 ? 0.8 : 1.3 },
-    }),
-    trace(
-      "lone readings",
-      along((cell) => limited(cell.low)).filter((_, i) => lonely(i)),
-      {
-        mode: "markers",
-        marker: { color: colour("reading"), size: 3 },
-      },
-    ),
-    flaggedCells(stream, cells, range),
-    trace(
+    ...shades,
+    ...readingTraces(columns, cells, range, count),
+    ...gapCovers(view, range, count),
+    ...extremeMarks(columns, cells, range, (view.range[1] - view.range[0]) / pixels),
+    ...flagMarks(view, channel, cells, range, pixels),
+    lineTrace(
       "hover",
-      along(() => range[0]),
+      columns.map(({ middle }) => [middle, range[0]]),
       { line: { width: 0 }, hoverinfo: "none" },
     ),
-    ...incidentTraces(view, incidents, count, 0.17),
   ];
-  const cursor = {
-    showspikes: true,
-    spikemode: "across",
-    spikethickness: -2,
-    spikedash: "solid",
-    spikecolor: colour("muted"),
-  };
+  const cursor = { showspikes: true, spikemode: "across", spikethickness: -2, spikedash: "solid" };
   const layout = {
     margin: { ...MARGIN, t: 2, b: 20 },
     hovermode: "x",
     hoverdistance: -1,
-    xaxis: { ...xAxis(view), ...cursor },
+    xaxis: { ...xAxis(view), ...cursor, spikecolor: colour("muted") },
     yaxis: {
       range,
+      ...verticalTicks(range),
       fixedrange: true,
-      nticks: 5,
       gridcolor: colour("rule"),
       zeroline: false,
       ticklabelstandoff: 5,
-      exponentformat: "e",
-      minexponent: 6,
     },
-    yaxis2: { range: [0, 1], overlaying: "y", visible: false, fixedrange: true },
   };
   return draw(plot, view, traces, layout, ({ pointIndex }) => stream.describe(channel, columns[pointIndex]));
 }
@@ -183,9 +197,16 @@ class Strips {
 
   remark(channel) {
     const { stream } = this.view;
-    if (!known(stream.cell(channel, { first: 0, last: stream.length - 1 }).probability)) return "not scored";
+    const { scored, wrong } = stream.totals[channel];
     const count = stream.incidents.filter((incident) => incident.channels.includes(channel)).length;
-    return count ? counted(count, this.view.noun) : "";
+    const remarks = [
+      stream.unit(channel) && `rate ${stream.unit(channel)}`,
+      stream.doubted.includes(channel) && "perhaps not a measurement",
+      !scored && "not scored",
+      count && counted(count, this.view.noun),
+      wrong && `${percent(wrong / scored).toLowerCase()} wrong`,
+    ];
+    return remarks.filter(Boolean).join(" · ");
   }
 
   moved(entries) {

@@ -19,23 +19,42 @@ function ofKind(made, kind) {
 const whole = (count) => count.toLocaleString("en-US");
 const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-/** Five digits, or as many more as it takes to tell `value` from `other`. */
+const brief = (name) => (name.length > 30 ? `${name.slice(0, 28).replace(/\s*\(.*/, "")}…` : name);
+const isBrief = ({ kind }) => kind === "spike" || kind === "outlier";
+
+/** With as many digits as it takes to tell `value` from `other`, and no finer than matters beside it. */
 function number(value, other = null) {
   if (!known(value)) return "–";
-  value = Number(value);
   if (!Number.isFinite(value)) return value > 0 ? "∞" : "-∞";
-  const gap = known(other) ? Math.abs((value - other) / value) : 1;
-  const digits = gap > 0 && gap < 1 ? clamp(2 - Math.floor(Math.log10(gap)), 5, 15) : 5;
-  const rounded = Number(value.toPrecision(digits));
-  const size = Math.abs(rounded);
-  if (size >= 1e12 || (size > 0 && size < 1e-4)) return rounded.toExponential();
-  return String(size >= 10 ** digits ? Math.round(value) : rounded);
+  const gap = Number.isFinite(other) ? Math.abs(value - other) : 0;
+  const magnitude = (size) => Math.floor(Math.log10(Math.abs(size)));
+  if (value === 0 || Math.abs(value) < Math.min(1e-6 * gap, 1e-4)) return "0";
+  const digits = gap ? clamp(magnitude(value) - magnitude(gap) + 2, 5, 15) : 5;
+  if (Math.abs(value) >= 1e15 || Math.abs(value) < 1e-7) {
+    const [mantissa, power] = Number(value.toPrecision(digits)).toExponential().replace("+", "").split("e");
+    return `${mantissa}×10${[...power].map((sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻").join("")}`;
+  }
+  const maximumSignificantDigits = Math.max(digits, magnitude(value) + 1);
+  return value.toLocaleString("en-US", { maximumSignificantDigits, useGrouping: "min2" });
 }
 
 function sigmas(value) {
   if (!known(value)) return "–";
   const size = Math.abs(value);
-  return (value < 0 ? "-" : "+") + (size >= 1e30 ? "∞" : size < 1e4 ? size.toFixed(1) : size.toExponential(0));
+  if (size > 999) return value < 0 ? "< -999" : "> 999";
+  return (value < 0 ? "-" : "+") + size.toFixed(size < 100 ? 1 : 0);
+}
+
+function percent(share) {
+  return share < 0.0001 ? "Under 0.01%" : `${Number((100 * share).toPrecision(2))}%`;
+}
+
+function duration(milliseconds) {
+  const units = { year: 31557600000, day: 86400000, hour: 3600000, minute: 60000, second: 1000, millisecond: 1 };
+  const fits = ([, size]) => milliseconds >= 2 * size || milliseconds === size;
+  const [name, size] = Object.entries(units).find(fits) ?? ["millisecond", 1];
+  const count = milliseconds / size;
+  return counted(count < 10 ? Number(count.toFixed(1)) : Math.round(count), name);
 }
 
 const chance = (value) => (known(value) ? (value > 0.999 ? "> 0.999" : value.toFixed(3)) : "–");

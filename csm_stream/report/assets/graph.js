@@ -1,13 +1,7 @@
 // The graph of dependencies: channels on a circle, joined by their partial correlations.
 
-const LONGEST_LABEL = 16;
-
 /** Plotly reads tags and entities in a label. */
-function label(name) {
-  const letters = [...name];
-  const short = letters.length > LONGEST_LABEL ? `${letters.slice(0, 8).join("")}…${letters.slice(-7).join("")}` : name;
-  return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-}
+const label = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 function graphCaption({ graph }) {
   if (!graph) return "There is no fitted model to draw.";
@@ -18,7 +12,7 @@ function graphCaption({ graph }) {
 }
 
 function drawGraph(view) {
-  const { graph, channels } = view.stream;
+  const { graph, channels, labels } = view.stream;
   const plot = $("#graph");
   $("#dependencies .caption").textContent = graphCaption(view.stream);
   plot.hidden = $("#dependencies .legend").hidden = !graph?.total;
@@ -42,7 +36,7 @@ function drawGraph(view) {
   });
   const annotations = nodes.map((node) => {
     const [x, y] = at(node, 1.1);
-    const text = label(channels[node]);
+    const text = label(labels[node]);
     const common = {
       x,
       y,
@@ -54,7 +48,7 @@ function drawGraph(view) {
     const [xanchor, yanchor] = [x > 0.05 ? "left" : x < -0.05 ? "right" : "center", y > 0 ? "bottom" : "top"];
     if (!crowded) return { ...common, xanchor, yanchor: Math.abs(y) > 0.95 ? yanchor : "middle" };
     // Turned text is placed by its middle, half its length further out.
-    const [outX, outY] = at(node, 1.08 + 0.026 * Math.min(channels[node].length, LONGEST_LABEL));
+    const [outX, outY] = at(node, 1.08 + 0.026 * labels[node].length);
     return {
       ...common,
       x: outX,
@@ -75,7 +69,7 @@ function drawGraph(view) {
     },
     hoverinfo: "none",
   };
-  const reach = crowded ? 1.85 : 1.28;
+  const reach = crowded ? 1.2 + 0.052 * Math.max(...nodes.map((node) => labels[node].length), 6) : 1.28;
   const axis = { visible: false, fixedrange: true };
   const wide = (reach * plot.clientWidth) / plot.clientHeight;
   const layout = {

@@ -6,24 +6,19 @@ const FEWEST_ROWS = 6;
 class View {
   constructor(stream) {
     Object.assign(this, { stream, isFit: report.fit, noun: report.fit ? "outlying cell" : "incident" });
-    Object.assign(this, { kind: null, chosen: null, model: "recent", range: stream.extent });
+    Object.assign(this, { kind: null, chosen: null, range: stream.extent });
     this.table = new Table(this);
     this.drawKinds();
     $("#charts").hidden = $("#dependencies").hidden = !stream.charted;
     $("#notice").hidden = stream.charted;
     $("#notice").textContent =
       "The file has too many streams to chart them all. Score this one alone to see its charts.";
-    const span = stream.charted && stream.ordered ? [stream.fields.first_time[0], stream.fields.last_time.at(-1)] : [];
-    const facts = [
-      counted(stream.rows, "row"),
-      counted(stream.channels.length, "channel"),
-      span.map(stream.writeTime).join(" to "),
-    ];
-    $("#summary").textContent = facts.filter(Boolean).join(" · ");
+    drawOpening(this, report);
     if (!stream.charted) return;
     $("#filter").value = "";
-    $("#axes").hidden = !stream.ordered;
-    $("#views").hidden = this.isFit;
+    $("#axes").hidden = !stream.timeline;
+    $("#hatch").hidden = !stream.timeline?.gaps.some((gap) => gap.shortened);
+    $("#faultless").hidden = !stream.fields.shift_low.some(known);
     this.strips = new Strips(this);
   }
 
@@ -33,20 +28,23 @@ class View {
 
   get shown() {
     const wanted = $("#filter").value.toLowerCase();
-    return [...this.stream.channels.keys()].filter((channel) =>
-      this.stream.channels[channel].toLowerCase().includes(wanted),
-    );
+    const { channels, doubted } = this.stream;
+    const matching = [...channels.keys()].filter((channel) => channels[channel].toLowerCase().includes(wanted));
+    return matching.sort((a, b) => doubted.includes(a) - doubted.includes(b));
   }
 
-  /** The shown channels: the chosen incident's first, then those of the largest incidents. */
+  /** The shown channels: the chosen incident's first, then those of the most important incidents. */
   get ranked() {
     const shown = new Set(this.shown);
-    const blamed = [...(this.chosen?.channels ?? []), ...this.incidents.map((incident) => incident.channels[0])];
+    const leaders = this.incidents.filter((incident) => !incident.doubted).map((incident) => incident.channels[0]);
+    const chosen = (this.chosen?.channels ?? []).filter((channel, k) => !k || !this.stream.doubted.includes(channel));
+    const blamed = [...chosen, ...leaders];
     return [...new Set([...blamed, ...shown])].filter((channel) => shown.has(channel));
   }
 
   drawKinds() {
-    const tiles = (this.isFit ? ["outlier"] : ["spike", "shift", "stuck", "missing"]).map((kind) => {
+    const kinds = this.isFit ? ["outlier"] : ["spike", "shift", "noise", "stuck", "missing"];
+    const tiles = [...new Set([...kinds, ...Object.keys(this.stream.counts)])].map((kind) => {
       const count = this.stream.counts[kind] ?? 0;
       const tile = element("button", { disabled: !count, ariaPressed: false }, element("b", {}, whole(count)), kind);
       tile.onclick = () => {
@@ -63,14 +61,13 @@ class View {
   async choose(incident) {
     const { stream } = this;
     if (!stream.charted) return;
-    const length = incident.length ?? stream.rows - incident.row;
+    const { length } = incident;
     const margin = Math.max(report.context - 2, Math.round(length / 2));
     const last = length > report.context / 2 ? incident.row + length : incident.row;
     this.chosen = incident;
-    this.model = incident.kind === "shift" ? "baseline" : "recent";
     $("#filter").value = "";
     await this.zoom([incident.row - margin, last + margin].map((row) => stream.placeOf(row)));
-    this.strips.reveal(incident.channels[0]);
+    this.strips.reveal(incident.channels[0] ?? this.ranked[0]);
   }
 
   zoom([from, to]) {
@@ -101,9 +98,9 @@ class View {
     if (!stream.charted) return;
     document.body.ariaBusy = true;
     hideTooltip();
-    fitMargin(stream.channels);
+    fitMargin(stream.labels);
     const rows = range.map((place) => stream.rowAt(place));
-    const times = rows.map((row) => stream.writeTime(stream.axis === "time" ? stream.placeOf(row) : 0));
+    const times = rows.map((row) => stream.writeTime(stream.axis === "time" ? stream.timeOf(row) : 0));
     $("#range").textContent = stream.axis === "time" ? times.join(" to ") : `Rows ${rows.map(whole).join(" to ")}`;
     const merged = stream
       .columns(range, innerPixels($("#map")) / 1.5)
@@ -111,7 +108,6 @@ class View {
     $("#resolution").textContent = `${counted(rows[1] - rows[0] + 1, "row")}${merged ? ", merged" : ""}`;
     for (const id of ["reset", "zoom-out", "earlier", "later"]) $(`#${id}`).disabled = range === stream.extent;
     for (const button of $("#axes").children) button.ariaPressed = button.value === stream.axis;
-    for (const button of $("#views").children) button.ariaPressed = button.value === this.model;
     await Promise.all([drawMap(this), this.strips.draw(), drawGraph(this)]);
     document.body.ariaBusy = false;
   }
@@ -136,7 +132,6 @@ function connectControls() {
     view.zoom(view.stream.extent);
   };
   for (const button of $("#axes").children) button.onclick = () => view.useAxis(button.value);
-  for (const button of $("#views").children) button.onclick = () => Object.assign(view, { model: button.value }).draw();
   let timer;
   $("#filter").oninput =
     window.onresize =
@@ -147,15 +142,17 @@ function connectControls() {
       };
 }
 
-$("footer").textContent = `csm-stream ${report.version} · Drag across a chart to zoom in. Merged rows show their extremes. Times are in UTC.`;
-const streams = report.streams.toSorted((a, b) => totalOf(b) - totalOf(a));
+$("footer").textContent =
+  `csm-stream ${report.version} · Drag across a chart to zoom in. Merged rows show their extremes. Times are in UTC.`;
+const urgency = ({ incidents: [first] }) => (first && !first.doubted ? first.importance : 0);
+const streams = report.streams.toSorted((a, b) => urgency(b) - urgency(a));
 if (streams.length) {
   $("#streams").append(
     ...streams.map((stream) => new Option(`${stream.name} (${counted(totalOf(stream), "incident")})`)),
   );
   $("#streams").hidden = report.fit || (streams.length === 1 && streams[0].name === "default");
   $("#streams").onchange = (event) => show(streams[event.target.selectedIndex]);
-  $("main").hidden = false;
+  $("main").hidden = $("#opening").hidden = false;
   await show(streams[0]);
   connectControls();
 } else {

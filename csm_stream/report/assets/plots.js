@@ -6,19 +6,10 @@ const PLOT_CONFIG = { displayModeBar: false, doubleClick: false, showTips: false
 /** Leave room on the left for the channels' names, within reason. */
 function fitMargin(names) {
   const longest = Math.max(...names.map((name) => name.length));
-  MARGIN.l = Math.round(Math.max(64, Math.min(10 + 6.5 * longest, 0.25 * $("#map").clientWidth)));
+  MARGIN.l = Math.round(Math.max(64, Math.min(12 + 6.4 * longest, 0.35 * $("#map").clientWidth)));
 }
 
 const innerPixels = (plot) => Math.max(plot.clientWidth - MARGIN.l - MARGIN.r, 60);
-
-/** Plotly would read a number on an axis of time in the browser's zone, but leaves text alone. */
-const plotted = (stream, place) => (stream.axis === "time" ? isoTime(place) : place);
-
-function fromPlotted(stream, value) {
-  if (stream.axis !== "time") return value;
-  const [day, clock = "00:00"] = value.split(" ");
-  return Date.parse(`${day}T${clock.length === 2 ? `${clock}:00` : clock.slice(0, 12)}Z`);
-}
 
 function baseLayout(plot) {
   return {
@@ -31,46 +22,52 @@ function baseLayout(plot) {
   };
 }
 
-function xAxis({ stream, range }) {
-  const byRow = { type: "linear", tickformat: ",~f", exponentformat: "none" };
-  const formats = [
-    [1000, "%H:%M:%S.%L"],
-    [60000, "%H:%M:%S"],
-    [43200000, "%-d %b %H:%M"],
-    [1209600000, "%-d %b"],
-    ["M6", "%b %Y"],
-    [null, "%Y"],
-  ];
-  const tickformatstops = formats.map(([most, value], i) => ({
-    dtickrange: [formats[i - 1]?.[0] ?? null, most],
-    value,
-  }));
+/** Ticks as [place, text]. Rows whose times are out of order stand evenly, but are still known by their times. */
+function xTicks({ stream, range }, count) {
+  if (stream.axis === "time") return stream.timeline.ticks(range, count);
+  const [rows, step] = roundNumbers(range, count, 1);
+  if (stream.ordered || !stream.timed || !known(stream.step)) return rows.map((row) => [row, whole(row + 0)]);
+  return rows.map((row) => [row, tickText(stream.timeOf(row), Math.min(step * stream.step, DAY), null)]);
+}
+
+function xAxis(view) {
+  const ticks = xTicks(view, clamp(Math.round(innerPixels($("#map")) / 75), 3, 14));
   return {
-    ...(stream.axis === "time" ? { type: "date", tickformatstops } : byRow),
-    range: range.map((place) => plotted(stream, place)),
-    nticks: clamp(Math.round(innerPixels($("#map")) / 95), 3, 12),
+    type: "linear",
+    range: [...view.range],
+    tickvals: ticks.map(([place]) => place),
+    ticktext: ticks.map(([, text]) => text),
     tickangle: 0,
     gridcolor: colour("rule"),
     zeroline: false,
   };
 }
 
-/** One filled trace for each kind, on a second y axis that runs from 0 to 1. */
-function incidentTraces(view, incidents, count, opacity) {
-  return Object.entries(view.stream.stretches(incidents, view.range, count)).map(([kind, stretches]) => ({
-    name: kind,
-    x: stretches.flatMap((ends) => {
-      const [a, b] = ends.map((place) => plotted(view.stream, place));
-      return [a, a, b, b, a, null];
-    }),
-    y: stretches.flatMap(() => [0, 1, 1, 0, 0, null]),
-    yaxis: "y2",
+/** One filled trace of rectangles, each given as [left, right, bottom, top]. */
+function boxes(name, corners, style) {
+  return {
+    name,
+    x: corners.flatMap(([a, b]) => [a, a, b, b, a, null]),
+    y: corners.flatMap(([, , c, d]) => [c, d, d, c, c, null]),
     mode: "none",
     fill: "toself",
-    fillcolor: colour(kind),
-    opacity,
     hoverinfo: "skip",
-  }));
+    ...style,
+  };
+}
+
+/** Traces that blank out the gaps in time, and hatch those that are drawn shorter than they were. */
+function gapCovers({ stream, range: [from, to] }, heights, count) {
+  const seen = stream.shownGaps.filter(
+    ({ left, right }) => right > from && left < to && right - left > (to - from) / count / 2,
+  );
+  const corners = (shortened) =>
+    seen.filter((gap) => gap.shortened === shortened).map((gap) => [gap.left, gap.right, ...heights]);
+  const fillpattern = { shape: "/", size: 5, solidity: 0.15, bgcolor: colour("card"), fgcolor: colour("hatch") };
+  return [
+    boxes("gaps", corners(false), { fillcolor: colour("card") }),
+    boxes("shortened gaps", corners(true), { fillpattern }),
+  ];
 }
 
 /** Draw, and on the first time connect the plot to the view. `describe` gives a hovered point's tooltip. */
@@ -83,7 +80,7 @@ async function draw(plot, view, traces, layout, describe) {
   plot.on("plotly_unhover", hideTooltip);
   plot.on("plotly_relayout", (change) => {
     const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-    if (ends.every((end) => end !== undefined)) plot.view.zoom(ends.map((end) => fromPlotted(plot.view.stream, end)));
+    if (ends.every((end) => end !== undefined)) plot.view.zoom(ends);
   });
   plot.on("plotly_doubleclick", () => plot.view.zoom(plot.view.stream.extent));
 }
