@@ -10,11 +10,12 @@ import logging
 
 from csm_stream.cli.configuration import load
 from csm_stream.monitor.options import Options
+from csm_stream.reading.messages.schemas.options import RegistryOptions
 from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.settings import SettingError
 
-SETTINGS = (ServiceOptions, KafkaOptions, Options, InputOptions, RecordOptions)
+SETTINGS = (ServiceOptions, KafkaOptions, Options, InputOptions, RecordOptions, RegistryOptions)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     service, kafka = load(ServiceOptions, arguments), load(KafkaOptions, arguments)
     scoring = load(Options, arguments), load(InputOptions, arguments), load(RecordOptions, arguments)
+    registry = load(RegistryOptions, arguments)
     service.check()
 
     from csm_stream.service.logs import start_logging
@@ -31,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     start_logging(service.log_format, service.log_level)
     try:
-        serve(kafka, service, *scoring)
+        serve(kafka, service, *scoring, registry)
     except Exception as error:
         if service.log_format == "plain":
             raise

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from csm_stream.monitor.options import Options
+from csm_stream.reading.messages.schemas.registry import Registry
 from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.service.options import ServiceOptions
 from csm_stream.service.sources.kafka.connection import Connection
@@ -25,6 +26,7 @@ class Context:
     records: RecordOptions
     metrics: Metrics
     health: Health
+    registry: Registry | None = None
 
 
 @dataclass(frozen=True)
@@ -36,3 +38,5 @@ class Clients:
     member: Member
     outbox: Outbox
     reader: Reader
+    first_partitions: int
+    """How many the input had when the worker started."""

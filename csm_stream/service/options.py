@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
+from csm_stream.reading.messages.schemas.options import secret_of, secret_text, web_address
 from csm_stream.settings import SettingError, Settings, choice, duration, integer, setting, several, switch, text
 
 MAX_TOPIC_NAME = 249
@@ -41,12 +41,6 @@ def _period(value: Any) -> float:
     return seconds
 
 
-def _secret(value: Any) -> str:
-    if not isinstance(value, str) or not value:
-        raise ValueError("expected text in quotes")
-    return value
-
-
 def _client_settings(value: Any) -> tuple[tuple[str, Any], ...]:
     """Pairs from `NAME=VALUE` items or from a TOML table, in which dotted names arrive nested."""
     if isinstance(value, Mapping):
@@ -75,17 +69,26 @@ class KafkaOptions(Settings):
     tls_ca: str | None = setting(None, text, "PEM certificates to trust, in place of the system's", "FILE")
     tls_cert: str | None = setting(None, text, "the client's PEM certificate, for mutual TLS", "FILE")
     tls_key: str | None = setting(None, text, "the client's PEM key, unless it is in --tls-cert", "FILE")
-    tls_key_password: str | None = setting(None, _secret, "the password of the client's key", secret=True)
+    tls_key_password: str | None = setting(None, secret_text, "the password of the client's key", secret=True)
     tls_key_password_file: str | None = setting(None, text, "a file in place of CSM_TLS_KEY_PASSWORD", "FILE")
     sasl_mechanism: str | None = setting(
         None,
-        lambda value: choice("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")(text(value).upper()),
-        "PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512",
+        lambda value: choice("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM")(
+            text(value).upper()
+        ),
+        "PLAIN, SCRAM-SHA-256, SCRAM-SHA-512, OAUTHBEARER or AWS_MSK_IAM",
         "NAME",
     )
-    sasl_username: str | None = setting(None, text, "the SASL user", "NAME")
-    sasl_password: str | None = setting(None, _secret, "the SASL user's password", secret=True)
+    sasl_username: str | None = setting(None, text, "the SASL user, or the OAuth client's id", "NAME")
+    sasl_password: str | None = setting(
+        None, secret_text, "the SASL user's password, or the OAuth client's secret", secret=True
+    )
     sasl_password_file: str | None = setting(None, text, "a file in place of CSM_SASL_PASSWORD", "FILE")
+    oauth_token_url: str | None = setting(None, web_address, "where OAUTHBEARER gets its tokens", "URL")
+    oauth_scope: str | None = setting(None, text, "the scopes to ask for, with spaces between them", "SCOPE")
+    oauth_extension: tuple[tuple[str, Any], ...] = setting(
+        (), _client_settings, "sent to the brokers with the token, such as logicalCluster=ID", "NAME=VALUE", many=True
+    )
     compression: str = setting(
         "none",
         choice("none", "gzip", "snappy", "lz4", "zstd"),
@@ -102,15 +105,7 @@ class KafkaOptions(Settings):
 
     def secret(self, name: str) -> str | None:
         """`sasl_password` or `tls_key_password`. Its file is read each time, so a new one needs no restart."""
-        path = getattr(self, f"{name}_file")
-        if path is None:
-            return getattr(self, name)
-        try:
-            return Path(path).read_text(encoding="utf-8").rstrip("\r\n")
-        except OSError as error:
-            raise SettingError(f"{name}_file: cannot read {path}: {error.strerror}") from None
-        except UnicodeError:
-            raise SettingError(f"{name}_file: {path} is not text in UTF-8") from None
+        return secret_of(self, name)
 
 
 @dataclass(frozen=True)
@@ -128,6 +123,7 @@ class ServiceOptions(Settings):
         "earliest", choice("earliest", "latest"), "where a new group starts", "earliest|latest", flag="from"
     )
     exactly_once: bool = setting(False, switch, "write in transactions, for read_committed readers")
+    wait_for_brokers: bool = setting(False, switch, "wait for brokers that are down at the start, and do not exit")
     listen: str = setting("127.0.0.1:9464", _address, "the address of /metrics, /healthz and /readyz", "HOST:PORT")
     checkpoint_rows: int = setting(
         5000, integer(1, 10**9), "messages that recovery may have to replay, for each stream in memory", "N"
@@ -135,6 +131,9 @@ class ServiceOptions(Settings):
     checkpoint_interval: float = setting(300, _period, "the longest that a row waits for a snapshot", "DURATION")
     unusable_state: str = setting(
         "stop", choice("stop", "discard"), "what to do when stored state is gone or has other options", "stop|discard"
+    )
+    unreadable_input: str = setting(
+        "stop", choice("stop", "skip"), "what to do at damaged batches, or at a schema that cannot be used", "stop|skip"
     )
     tombstones: str = setting(
         "ignore", choice("ignore", "forget"), "whether a message with no value ends its stream", "ignore|forget"

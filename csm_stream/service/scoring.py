@@ -6,13 +6,18 @@ import logging
 import time
 from collections import deque
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from csm_stream.reading.messages.decoder import Decoder
-from csm_stream.reading.readings import DEFAULT_STREAM, MAX_NAME_LENGTH, MessageError, Reading, checked_name
+from csm_stream.reading.messages.keys import literal_name, stream_name
+from csm_stream.reading.messages.schemas.framing import opened
+from csm_stream.reading.messages.schemas.registry import RegistryDown, UnusableSchema
+from csm_stream.reading.readings import MessageError, Reading
 from csm_stream.service.context import Clients, Context
+from csm_stream.service.schemas import Schemas
 from csm_stream.service.sources.kafka.consumer import Message
+from csm_stream.service.sources.kafka.fetching import Damaged
 from csm_stream.service.streams import Streams
+from csm_stream.settings import SettingError
 from csm_stream.streams.stream import Batch
 from csm_stream.writing.records import Encoder, alert_events
 
@@ -32,19 +37,8 @@ class _Work:
     messages: list[Message] = field(default_factory=list)
 
 
-def stream_name(key: bytes | None) -> str:
-    """A key that is not text, such as a serialised integer, is written in hexadecimal."""
-    # Cut first, so that the cache holds no huge keys; what is cut was too long in any case.
-    return _name_of(key[: 4 * MAX_NAME_LENGTH + 4]) if key else DEFAULT_STREAM
-
-
-@lru_cache(maxsize=1 << 14)
-def _name_of(key: bytes) -> str:
-    try:
-        name = key.decode()
-    except UnicodeDecodeError:
-        name = "\0"
-    return checked_name("0x" + key.hex() if "\0" in name else name, "stream")
+class Unreadable(OSError):
+    """Input that may well hold good rows, and that the worker cannot read."""
 
 
 class Scorer:
@@ -57,13 +51,19 @@ class Scorer:
         self._unmatched = context.monitor.unmatched
         self._explained: set[tuple[str, ...]] = set()
         self._unexplained = True
+        self._schemas = Schemas(context.registry) if context.registry else None
         self.partitions: dict[int, Streams] = {}
+        self.waiting_for: str | None = None
+        """Why the last step could not go on, if it is worth trying again."""
 
     def score(self, partition: int, backlog: deque[Message], limit: int, replay_until: int | None) -> int:
         """Take about `limit` rows from the backlog, which is not empty, and return the offset after them."""
         step = _Step(partition, self.partitions[partition], replay_until is not None)
-        first = backlog[0].offset
+        first = backlog[0].first if isinstance(backlog[0], Damaged) else backlog[0].offset
+        self.waiting_for = None
         taken = self._gather(step, backlog, limit, replay_until)
+        if not taken:
+            return first
         offsets = range(first, taken[-1].offset + 1)
         # Those in memory come first, so that none is evicted just before its turn.
         for name in sorted(step.work, key=lambda name: name not in step.streams.resident):
@@ -81,32 +81,66 @@ class Scorer:
 
     def _gather(self, step: _Step, backlog: deque[Message], limit: int, until: int | None) -> list[Message]:
         taken: list[Message] = []
-        rows, decode, works = 0, self._decoder.decode, step.work
+        rows = 0
         while backlog and rows < limit and step.loads < MAX_LOADS and (until is None or backlog[0].offset < until):
-            if backlog[0].value is None and works and self._options.tombstones == "forget":
+            message = backlog[0]
+            if message.value is None and step.work and self._options.tombstones == "forget":
                 break
-            message = backlog.popleft()
-            taken.append(message)
-            rows += 1
             try:
-                if message.value is None:
-                    self._tombstone(step, message)
-                    continue
-                readings = decode(message.value)
-                for reading in readings:
-                    name = reading.stream or stream_name(message.key)
-                    work = works.get(name) or self._admit(step, name, message)
-                    if work and message.offset >= work.through:
-                        work.readings.append(reading)
-                        work.messages.append(message)
-                rows += max(len(readings) - 1, 0)
-                if self._unexplained:
-                    self._explain(message.value)
+                rows += self._take(step, message)
+            except RegistryDown as error:
+                self.waiting_for = str(error)
+                break
+            except (Unreadable, UnusableSchema) as error:
+                if self._options.unreadable_input == "skip":
+                    step.reject(message, MessageError("unreadable", str(error)))
+                elif taken:
+                    break  # What came before it is scored first.
+                else:
+                    place = f"partition {step.partition} of {self._options.input} at offset {message.offset}"
+                    raise Unreadable(f"cannot read {place}: {error}; --unreadable-input skip goes past it") from None
             except MessageError as error:
                 step.reject(message, error)
+            except (OSError, SettingError):
+                raise  # The registry's refusal, which is no fault of the message.
             except Exception as error:
                 step.reject(message, MessageError("malformed", f"the message broke the decoder: {error!r:.200}"))
+            taken.append(backlog.popleft())
+            rows += 1
         return taken
+
+    def _take(self, step: _Step, message: Message) -> int:
+        """Add a message's readings to the work, and count those after the first. A wait leaves the work as it was."""
+        if isinstance(message, Damaged):
+            raise Unreadable(f"offsets {message.first} to {message.offset} are damaged ({message.cause})")
+        if message.value is None:
+            self._tombstone(step, message)
+            return 0
+        value = message.value
+        if self._schemas:
+            value = opened(value, message.headers, self._schemas.finder(step.streams, message, step.replay))
+        readings, by_key = self._decoder.decode(value), ""
+        for reading in readings:
+            if not reading.stream:
+                by_key = self._name(step, message, value)
+                break
+        for reading in readings:
+            name = reading.stream or by_key
+            work = step.work.get(name) or self._admit(step, name, message)
+            if work and message.offset >= work.through:
+                work.readings.append(reading)
+                work.messages.append(message)
+        if self._unexplained:
+            self._explain(value)
+        return max(len(readings) - 1, 0)
+
+    def _name(self, step: _Step, message: Message, value: bytes | None) -> str:
+        """The stream that the key names. One that an earlier release named by the key as it stands keeps that name."""
+        literal = literal_name(message.key)
+        if literal in step.streams.known:
+            return literal
+        find = self._schemas.finder(step.streams, message, step.replay) if self._schemas else None
+        return stream_name(message.key, message.headers, value, find)
 
     def _explain(self, value: bytes) -> None:
         """Say what is made of a stream's first message, unless that has been said of another stream."""
@@ -140,7 +174,7 @@ class Scorer:
         if not step.replay:
             self._metrics.events.labels("tombstone").inc()
         if self._options.tombstones == "forget" and message.key:
-            name = stream_name(message.key)
+            name = self._name(step, message, None)
             if name in step.streams.known and message.offset >= step.streams.through(name):
                 log.info("stream %r is forgotten, by the tombstone at offset %d", name, message.offset)
                 step.streams.forget(name, message.offset + 1)
@@ -198,9 +232,11 @@ class Scorer:
             origin = {"topic": self._options.input, "partition": partition, "offset": message.offset}
             notes = {"reason": reason, "error": cause[:500], **origin}
             ours = [(f"csm.{name}", str(note).encode(errors="replace")) for name, note in notes.items()]
-            headers = [(name, value or b"") for name, value in message.headers] + ours
+            headers = [*message.headers, *ours]
             key, value = message.key, message.value or b""
-            size = len(key or b"") + len(value) + sum(len(name.encode()) + len(note) + 10 for name, note in headers)
+            size = (
+                len(key or b"") + len(value) + sum(len(name.encode()) + len(note or b"") + 10 for name, note in headers)
+            )
             if size > self._outbox.room(topic):
                 key, value, headers = None, b"", [*ours, ("csm.omitted", b"too large for this topic")]
             self._outbox.send(topic, key, [value], headers)

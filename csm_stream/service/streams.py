@@ -76,6 +76,15 @@ class Streams:
         entry = self._manifest.streams.get(name)
         return entry.through if entry else 0
 
+    def lacked_schema(self, schema: str, offset: int) -> bool:
+        """Whether the registry did not have this schema when the message at this offset was first read."""
+        first, last = self._manifest.unknown_schemas.get(schema, (0, -1))
+        return first <= offset <= last
+
+    def note_lacking_schema(self, schema: str, offset: int) -> None:
+        self._manifest.unknown_schemas.setdefault(schema, [offset, offset])[1] = offset
+        self._changed, self._next_manifest = True, -math.inf
+
     def get(self, name: str) -> Resident:
         """The stream, loaded or made if need be, for which another may have to leave."""
         resident = self.resident.get(name)
@@ -192,6 +201,7 @@ class Streams:
         manifest, started = self._manifest, time.monotonic()
         manifest.floor, manifest.delivered = self._floor(position), delivered
         manifest.streams = {n: e for n, e in manifest.streams.items() if e.snapshot or e.through > manifest.floor}
+        manifest.unknown_schemas = {s: at for s, at in manifest.unknown_schemas.items() if at[1] >= manifest.floor}
         self._store.publish(manifest)
         self._changed, self._published_at = False, time.monotonic()
         self._next_manifest = self._published_at + max(MANIFEST_SECONDS, 50 * (self._published_at - started))

@@ -65,8 +65,12 @@ def _run(command: Sequence[str], purpose: str) -> None:
         raise BrokerError(f"could not {purpose}:\n{done.stdout[-3000:]}")
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "csm-stream"
+
+
 def _jars() -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "csm-stream"
+    cache = cache_folder()
     folder = cache / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
     if not folder.is_dir():
         cache.mkdir(parents=True, exist_ok=True)
@@ -80,16 +84,21 @@ def _jars() -> Path:
     return folder
 
 
+def class_path() -> str:
+    return str(_jars() / "*")
+
+
 def java_tool(main_class: str, *arguments: str, log_level: str = "error") -> list[str]:
     """The command that runs one of Kafka's own programs, such as `org.apache.kafka.tools.ConsoleProducer`."""
     logging = f"-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}"
-    return [_program("java"), *JVM_FLAGS, logging, "-cp", str(_jars() / "*"), main_class, *arguments]
+    return [_program("java"), *JVM_FLAGS, logging, "-cp", class_path(), main_class, *arguments]
 
 
 class Broker:
     """A node that keeps its data in `folder`, so that it can be stopped and started again.
 
-    `listeners` adds ports by security protocol, such as `{"SASL_SSL": 9093}`; `settings` adds server properties.
+    `listeners` adds ports by security protocol, such as `{"SASL_SSL": 9093}`; `settings` adds server properties, and
+    `classes` is a folder of plug-ins that they name.
     """
 
     def __init__(
@@ -98,15 +107,18 @@ class Broker:
         port: int | None = None,
         listeners: Mapping[str, int] | None = None,
         settings: Mapping[str, object] | None = None,
+        classes: Path | None = None,
     ) -> None:
-        self.folder = folder
+        self.folder, self._classes = folder, classes
+        self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         self.port = port or free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.process: subprocess.Popen[bytes] | None = None
         ports = {"PLAINTEXT": self.port, **(listeners or {})}
         advertised = ",".join(f"{name}://127.0.0.1:{number}" for name, number in ports.items())
         controller = f"127.0.0.1:{free_port()}"
-        self._properties = {
+        self.controller = controller
+        self.properties = {
             **ONE_SMALL_NODE,
             "log.dirs": (folder / "data").as_posix(),
             "controller.quorum.voters": f"1@{controller}",
@@ -126,13 +138,14 @@ class Broker:
                 raise BrokerError(f"cannot listen on {self.address}: {error}") from None
         self.folder.mkdir(parents=True, exist_ok=True)
         properties, log = self.folder / "server.properties", self.folder / "server.log"
-        properties.write_text("".join(f"{key}={value}\n" for key, value in self._properties.items()))
+        properties.write_text("".join(f"{key}={value}\n" for key, value in self.properties.items()))
         if not (self.folder / "data" / "meta.properties").exists():
-            cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            arguments = ["format", f"--cluster-id={cluster}", "--config", str(properties)]
+            arguments = ["format", f"--cluster-id={self.cluster_id}", "--config", str(properties)]
             _run(java_tool("kafka.tools.StorageTool", *arguments), "format the broker's storage")
         command = java_tool("kafka.Kafka", str(properties), log_level="warn")
         command.insert(1, "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info")
+        if self._classes:
+            command[command.index("-cp") + 1] += f"{os.pathsep}{self._classes}"
         with log.open("wb") as sink:
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink)
         deadline = time.monotonic() + START_TIMEOUT

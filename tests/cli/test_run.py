@@ -8,6 +8,7 @@ import pytest
 from csm_stream.cli.main import main
 from deploy.broker import free_port
 from tests.programs import needs
+from tests.service.loopback import forwarding
 from tests.service.pipeline import Pipeline, interleaved
 
 
@@ -77,6 +78,15 @@ def test_an_unreachable_broker_gets_one_line_and_in_json_if_asked():
     status, line = failure(*arguments, "--log-format", "json")
     assert status == 1
     assert json.loads(line)["message"] == f"cannot connect to Kafka at {address}: connection refused"
+
+
+def test_a_worker_that_waits_for_its_brokers_serves_its_probes_meanwhile(cluster):
+    pipeline, port = Pipeline(cluster), free_port()
+    worker = pipeline.start("--brokers", f"127.0.0.1:{port}", "--connect-timeout", "1s", "--wait-for-brokers")
+    worker.wait_for(lambda: worker.log.count("connection refused; the worker waits") >= 2)
+    assert (worker.get("/healthz"), worker.get("/readyz")) == ((200, "ok\n"), (503, "connecting to Kafka\n"))
+    with forwarding(port, cluster.brokers):
+        worker.wait_ready()
 
 
 def test_a_missing_or_unfit_topic_gets_one_line(cluster):

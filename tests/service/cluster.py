@@ -13,6 +13,7 @@ import uuid
 from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource, ConfigResourceType
 from kafka.protocol.consumer import OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -102,7 +103,13 @@ class Cluster:
 
     def topic(self, name, partitions=1, **config):
         """Create a topic whose name starts with `name`; `max_message_bytes=1` sets `max.message.bytes`."""
-        name = f"{name}-{uuid.uuid4().hex[:8]}"
+        return self.create(f"{name}-{uuid.uuid4().hex[:8]}", partitions, **config)
+
+    def delete(self, name):
+        self.admin.delete_topics([name])
+        wait_for(lambda: name not in self.admin.list_topics())
+
+    def create(self, name, partitions=1, **config):
         configs = {key.replace("_", "."): str(value) for key, value in config.items()}
         self.admin.create_topics({name: {"num_partitions": partitions, "configs": configs}})
         self.admin.wait_for_topics([name], timeout_ms=1000 * PATIENCE)
@@ -146,6 +153,10 @@ class Cluster:
 
     def partitions(self, topic):
         return len(self.admin.describe_topics([topic])[0]["partitions"])
+
+    def config(self, topic):
+        found = self.admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic)])
+        return {name: item["value"] for name, item in found["topic"][topic].items()}
 
     def ends(self, partitions):
         return self.admin.list_partition_offsets(dict.fromkeys(partitions, OffsetSpec.LATEST))

@@ -16,6 +16,7 @@ from kafka.errors import RetriableError
 from csm_stream.cli.configuration import load
 from csm_stream.cli.main import build_parser, main
 from csm_stream.cli.run import SETTINGS
+from csm_stream.reading.messages.schemas.registry import Registry
 from csm_stream.service.context import Context
 from csm_stream.service.sources.kafka.connection import Connection
 from csm_stream.service.sources.kafka.session import Session
@@ -96,8 +97,9 @@ class Pipeline:
         """
         parsed = build_parser().parse_args(["run", "--brokers", self.cluster.brokers, *self.arguments(options)])
         parsed.config = {}
-        service, kafka, *scoring = (load(group, parsed) for group in SETTINGS)
-        context, ends = Context(service, *scoring, Metrics(100, 1000), Health(60)), self.ends()
+        service, kafka, *scoring, schemas = (load(group, parsed) for group in SETTINGS)
+        registry = Registry(schemas) if schemas.schema_registry else None
+        context, ends = Context(service, *scoring, Metrics(100, 1000), Health(60), registry), self.ends()
         with contextlib.ExitStack() as resources:
             session = Session(context, Connection(kafka), resources)
             wait_for(lambda: session.turn() or (not context.health.waiting_for and self.commits() == ends))

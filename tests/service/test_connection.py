@@ -4,7 +4,8 @@ from kafka.errors import KafkaConnectionError
 
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.service.sources.kafka import producer
-from csm_stream.service.sources.kafka.connection import Connection, KafkaFailure
+from csm_stream.service.sources.kafka.connection import Connection
+from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.producer import producing
 from csm_stream.settings import SettingError
 from tests.service.pipeline import Pipeline, interleaved

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from csm_stream.cli.main import main
 
-PAGE = (Path(__file__).parents[2] / "docs" / "service.md").read_text()
+DOCS = Path(__file__).parents[2] / "docs"
 
 
-def example(language):
-    return re.search(rf"```{language}\n(.*?)```", PAGE, re.S)[1]
+def example(language, page="service.md"):
+    return re.search(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.S)[1]
 
 
 def test_the_first_example_scores_and_alerts(cluster, capsys):

@@ -3,6 +3,8 @@
 import json
 import subprocess
 
+import confluent_kafka
+
 from deploy.broker import java_tool
 from tests.programs import needs
 from tests.service.cluster import PATIENCE
@@ -49,6 +51,15 @@ def test_poison_goes_to_dead_letters_unchanged_and_disturbs_nothing(cluster):
     lines = [json.loads(line) for line in worker.log.splitlines()]
     assert sum("(malformed)" in line["message"] for line in lines) == 5
     assert sum("(too_deep)" in line["message"] for line in lines) == 1
+
+
+def test_a_dead_letter_keeps_a_null_header_apart_from_an_empty_one(cluster):
+    pipeline, headers = Pipeline(cluster), [("null", None), ("empty", b"")]
+    producer = confluent_kafka.Producer({"bootstrap.servers": cluster.brokers})
+    producer.produce(pipeline.input, b"{", headers=headers)
+    assert producer.flush(PATIENCE) == 0
+    pipeline.work()
+    assert [letter.headers[:2] for letter in cluster.read(pipeline.dead_letters)] == [headers]
 
 
 def test_a_record_too_large_for_the_output_is_a_dead_letter(cluster):

@@ -9,8 +9,8 @@ from dataclasses import replace
 import pytest
 
 from csm_stream.monitor.snapshot import SnapshotError
-from csm_stream.service.sources.kafka.connection import KafkaFailure
 from csm_stream.service.sources.kafka.consumer import Commit
+from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.state import manifest
 from csm_stream.streams.stream import Stream
 from tests.service import make_fixture

@@ -13,7 +13,7 @@ from csm_stream.service import streams
 from csm_stream.service.context import Context
 from csm_stream.service.options import ServiceOptions
 from csm_stream.service.sources.kafka import partition, session
-from csm_stream.service.sources.kafka.connection import KafkaFailure
+from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.topics import Topic
 from csm_stream.service.state import topic as store
 from csm_stream.service.web.health import Health
@@ -33,9 +33,10 @@ class ToyKafka:
         monkeypatch.setattr(store, "CHUNK_BYTES", 700)
         monkeypatch.setattr(session, "_UPKEEP_BURST", 1)
         monkeypatch.setattr(session, "prepare_topics", lambda *_: self.topics)
+        monkeypatch.setattr(session, "check_unchanged", lambda *_: None)
         monkeypatch.setattr(session, "Producer", lambda _, __, identity: ToyProducer(self, bool(identity)))
         monkeypatch.setattr(session, "Member", lambda *_: ToyMember(self))
-        watch = SimpleNamespace(connected=True, silence=0, ends={}, close=lambda: None)
+        watch = SimpleNamespace(connected=True, silence=0, ends={}, change=None, close=lambda: None)
         monkeypatch.setattr(session, "Watch", lambda *_: watch)
         for module in (session, store):
             monkeypatch.setattr(module, "Reader", lambda _, committed_only: ToyReader(self, committed_only))
@@ -169,7 +170,7 @@ class Service:
     def __init__(self, monkeypatch, seed=0, **options):
         self.kafka = ToyKafka(seed, monkeypatch)
         self.options = ServiceOptions(input="in", output="out", dead_letters="dead", state_topic="state", **options)
-        self.metrics = Metrics(100, 100)
+        self.metrics, self.registry = Metrics(100, 100), None
 
     def send(self, messages):
         for key, value in messages:
@@ -178,7 +179,7 @@ class Service:
     def work(self, turns=None):
         """One worker, for some turns or else until all is committed and it has stopped in good order."""
         health, monitor = Health(60), Options(warmup=20, window=24, refit_every=20)
-        context = Context(self.options, monitor, InputOptions(), RecordOptions(), self.metrics, health)
+        context = Context(self.options, monitor, InputOptions(), RecordOptions(), self.metrics, health, self.registry)
         with ExitStack() as resources:
             worker = session.Session(context, None, resources)
             for _ in range(turns or 10_000):

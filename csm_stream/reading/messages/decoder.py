@@ -12,7 +12,7 @@ import orjson
 
 from csm_stream.monitor.options import Options
 from csm_stream.reading.messages.nesting import Flat, flat_rows
-from csm_stream.reading.messages.parsing import is_influx, parse_loosely
+from csm_stream.reading.messages.parsing import framed_json, is_influx, parse_loosely
 from csm_stream.reading.numbers import Numbers, is_true
 from csm_stream.reading.options import InputOptions
 from csm_stream.reading.readings import (
@@ -78,6 +78,8 @@ class Decoder:
         try:
             message = orjson.loads(data)
         except orjson.JSONDecodeError:
+            if payload := framed_json(data):
+                return self.decode(payload)
             return self.decode_parsed(parse_loosely(data))
         if type(message) is not dict:
             return self.decode_parsed([message])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
+from csm_stream.reading.messages.names import shortened
 from csm_stream.reading.readings import MessageError, quoted
 
 # The quantifiers are possessive, so that a line takes time in proportion to its length whatever it holds.
@@ -46,7 +47,7 @@ def parse_line(line: str) -> dict[str, Any]:
 def series_name(measurement: str, tags: dict[str, Any]) -> str:
     """The measurement and its tags in sorted order, escaped as on a line so that no two series share a name."""
     pairs = (f"{_escaped(key)}={_escaped(str(tags[key]))}" for key in sorted(tags))
-    return ",".join([_escaped(measurement), *pairs])
+    return shortened(",".join([_escaped(measurement), *pairs]))
 
 
 def _escaped(name: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from csm_stream.reading.messages.debezium import is_change_event, row_after
 from csm_stream.reading.messages.frames import frame_rows
 from csm_stream.reading.messages.influx import series_name
 from csm_stream.reading.readings import MAX_DEPTH, MAX_FIELDS, MAX_NAME_LENGTH, MessageError, checked_name, quoted
@@ -66,9 +67,10 @@ def _from_envelope(message: dict[str, Any], path: str | None, long: bool) -> Ite
         tags = message.get("tags")
         path = path or "fields"
         stream = None if long else series_name(message["name"], _flatten(tags) if isinstance(tags, dict) else {})
-    elif "op" in message and isinstance(message.get("after", 0), dict | None):  # Debezium; a deletion has no row.
-        if message["after"] is None:
+    elif is_change_event(message):
+        if (after := row_after(message)) is None:
             return
+        message = message | {"after": after}
         path = path or "after"
     where = f"{path}." if path else ""
     lists: dict[str, list[Any]] = {}

@@ -10,13 +10,23 @@ from csm_stream.reading.readings import MAX_DEPTH, MAX_ROWS_IN_MESSAGE, MessageE
 
 LOOSE_JSON = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 21 else float(digits), strict=False)
 """Takes NaN and Infinity, and gives no integer that is too large for a float."""
+_PREFIX_BYTES = {b"\0": 5, b"\1": 17}
+"""By its first byte, the length of what a registry's serializer puts first: that byte, and a number or a UUID."""
+
+
+def framed_json(data: bytes) -> bytes | None:
+    """The JSON behind a schema registry's prefix, which can be read without the schema."""
+    payload = data[_PREFIX_BYTES.get(data[:1], len(data)) :]
+    # JSON in UTF-16 or UTF-32 starts with a zero as well, but has more of them.
+    return payload if payload.lstrip()[:1] in (b"{", b"[", b'"') and b"\0" not in payload else None
 
 
 def _as_text(data: bytes) -> str:
+    data = framed_json(data) or data
     try:
         text = data.decode(json.detect_encoding(data) if data[:1] else "utf-8").strip()
     except UnicodeDecodeError:
-        hint = "; Avro and Protobuf are not read" if data[:1] == b"\0" else ""
+        hint = "; Avro and Protobuf need --schema-registry" if data[:1] in _PREFIX_BYTES else ""
         raise MessageError("malformed", f"the message is not text in UTF-8{hint}") from None
     if not text:
         raise MessageError("malformed", "the message is empty")

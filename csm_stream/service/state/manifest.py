@@ -75,6 +75,8 @@ class Manifest:
     garbage: list[str] = field(default_factory=list)
     """Keys to delete once this manifest is committed."""
     streams: dict[str, Entry] = field(default_factory=dict)
+    unknown_schemas: dict[str, list[int]] = field(default_factory=dict)
+    """The first and last offset at which the registry did not have a schema, since a replay must find the same."""
 
     @property
     def snapshots(self) -> list[Blob]:
@@ -84,7 +86,10 @@ class Manifest:
         streams = [
             (name, at, blob and (blob.id, blob.offsets), time) for name, (at, blob, time) in self.streams.items()
         ]
-        body = orjson.dumps(vars(self) | {"streams": streams})
+        fields = vars(self) | {"streams": streams}
+        if not self.unknown_schemas:
+            del fields["unknown_schemas"]  # Earlier releases, which may share the group, refuse the field.
+        body = orjson.dumps(fields)
         return pack({"manifest": VERSION}, {"json": np.frombuffer(body, np.uint8)})
 
     @classmethod

@@ -14,8 +14,8 @@ from typing import Any
 
 from csm_stream.monitor.snapshot import SnapshotError
 from csm_stream.service.context import Clients, Context
-from csm_stream.service.sources.kafka.connection import KafkaFailure
 from csm_stream.service.sources.kafka.consumer import Reader
+from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.producer import Producer
 from csm_stream.service.state.manifest import MANIFEST, SNAPSHOT, Blob, Keys, Manifest, pointed_at, pointer_to
 
@@ -67,6 +67,10 @@ class Store:
             return None
         _, self._manifest, manifest = max(found, key=lambda item: item[0])
         manifest.swept = 0
+        # In a copy of the topic, as on another cluster, the same keys have other offsets.
+        for snapshot in manifest.snapshots:
+            keys = self._keys.of(snapshot)
+            snapshot.offsets = [live.get(key, offset) for key, offset in zip(keys, snapshot.offsets, strict=True)]
         return manifest
 
     def sweep(self, manifest: Manifest) -> Generator[None, None, None]:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 OTHER = "(other)"
 """The label under which streams past the cap are counted together."""
-REASONS = (*readings.REASONS, "too_many_streams", "record_too_large", "stream_failed")
+REASONS = (*readings.REASONS, "too_many_streams", "record_too_large", "stream_failed", "unknown_schema", "unreadable")
 EVENTS = (*COUNTS, "tombstone")
 LOSSES = ("retention", "damaged", "discarded", "stream_failed")
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 300.0)
@@ -32,6 +32,7 @@ _CELL_GAUGES: dict[str, tuple[str, Callable[[StreamSeries, float], list[float]]]
     "csm_shift_probability": ("Highest of the last minute", lambda s, now: s.shift_probability.values(now)),
     "csm_value": ("The latest row's reading", lambda s, _: s.value.tolist()),
     "csm_expected_value": ("What the latest row should have read", lambda s, _: s.expected.tolist()),
+    "csm_shift_expected_value": ("What it would read without a lasting fault", lambda s, _: s.shift_expected.tolist()),
     "csm_expected_stddev": ("Standard deviation around the expected value", lambda s, _: s.spread.tolist()),
 }
 

@@ -66,7 +66,7 @@ class StreamSeries:
         self.shown = 0
         """How many of the channels have series."""
         self.score, self.probability, self.shift_probability = Peak(), Peak(), Peak()
-        self.value = self.expected = self.spread = np.empty(0)
+        self.value = self.expected = self.shift_expected = self.spread = np.empty(0)
         self.outlier_cells = np.zeros(0, np.int64)
         self._open: set[tuple[str, str]] = set()
         self._held: dict[tuple[str, str], float] = {}
@@ -97,6 +97,7 @@ class StreamSeries:
             # Copied, since a view would keep the whole batch alive.
             self.value, self.expected = batch.values[-1].copy(), scores.expected[-1].copy()
             self.spread = scores.spread[-1].copy()
+            self.shift_expected = scores.shift_expected[-1:].flatten()
 
     def active(self, now: float) -> set[tuple[str, str]]:
         """The channel and kind of each alert that is open, or was within the last minute."""

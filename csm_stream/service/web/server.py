@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def serving(address: str, metrics: CollectorRegistry, health: Health) -> Iterator[None]:
+def serving(address: str, metrics: CollectorRegistry, health: Health) -> Iterator[str]:
+    """Serve while the block runs, and give it the URL."""
     host, port = split_address(address)
     probes = {"/healthz": health.illness, "/readyz": health.unreadiness}
 
@@ -59,10 +60,7 @@ def serving(address: str, metrics: CollectorRegistry, health: Health) -> Iterato
         raise OSError(f"cannot listen on {address}: {error.strerror}; choose another address with --listen") from None
     with server:
         threading.Thread(target=server.serve_forever, args=(0.2,), name="csm-http", daemon=True).start()
-        log.info(
-            "metrics are at http://%s:%d/metrics", address.rpartition(":")[0] or "0.0.0.0", server.server_address[1]
-        )
         try:
-            yield
+            yield f"http://{address.rpartition(':')[0] or '0.0.0.0'}:{server.server_address[1]}"
         finally:
             server.shutdown()

@@ -11,18 +11,16 @@ from typing import Any, NamedTuple, Protocol
 from kafka import AsyncConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from csm_stream.service.sources.kafka.connection import (
-    PATIENCE,
-    Connection,
-    KafkaFailure,
-    attempt,
-    close_quietly,
-    is_passing,
-)
+from csm_stream.service.sources.kafka.connection import PATIENCE, Connection, close_quietly
+from csm_stream.service.sources.kafka.failures import KafkaFailure, Outage, attempt, is_passing
+from csm_stream.service.sources.kafka.fetching import Fetcher
+from csm_stream.service.sources.kafka.topics import Topic
 
 log = logging.getLogger(__name__)
 
 SESSION_TIMEOUT_MS = 10_000
+VOID_SECONDS, VOID_ANSWERS = 1.0, 5
+"""Offsets count as holding nothing when the broker has answered so for this long, and this often."""
 
 
 class Message(Protocol):
@@ -58,10 +56,10 @@ class Member(AsyncConsumerRebalanceListener):
     """
 
     def __init__(
-        self, connection: Connection, group: str, topic: str, before_rebalance: Callable[[], Mapping[int, Commit]]
+        self, connection: Connection, group: str, topic: Topic, before_rebalance: Callable[[], Mapping[int, Commit]]
     ) -> None:
         self._insist = connection.insist
-        self._topic = topic
+        self._topic = topic.name
         self._before_rebalance = before_rebalance
         self._failure: BaseException | None = None
         self._closing = False
@@ -87,7 +85,8 @@ class Member(AsyncConsumerRebalanceListener):
             "partition_assignment_strategy": (StickyPartitionAssignor,),
         }
         self._client = connection.client("consumer", defaults, fixed)
-        self._client.subscribe([topic], listener=self)
+        Fetcher(self._client, {topic.name: topic.id})
+        self._client.subscribe([topic.name], listener=self)
 
     def introduce(self) -> None:
         """Learn the input's partitions before joining, or as the group's leader it would first hand out none."""
@@ -210,8 +209,17 @@ class Reader:
             "max_partition_fetch_bytes": 64 << 10,
             "fetch_min_bytes": 1,
             "fetch_max_wait_ms": 5,
+            # In a session the broker leaves out a partition that has nothing to give, which `read` must see.
+            "enable_incremental_fetch_sessions": False,
         }
         self._client = connection.client("consumer", {}, fixed)
+        self._fetcher = Fetcher(self._client, {})
+
+    def topic_id(self, topic: str) -> str | None:
+        """As it was a few seconds ago at most: empty if the broker gives no ids, None if the topic is not known."""
+        cluster = self._client._cluster
+        cluster.add_topic(topic)
+        return None if cluster.partitions_for_topic(topic) is None else str(cluster.topic_id(topic) or "")
 
     def span(self, topic: str, partition: int) -> range:
         """From the first offset that is kept to the end."""
@@ -229,20 +237,37 @@ class Reader:
             return {name.partition: end for name, end in self._client.end_offsets(names, 1000 * seconds).items()}
 
     def read(self, topic: str, partition: int, offset: int) -> tuple[list[Message], int]:
-        """Some messages from an offset that lies before the end, and the offset to go on from."""
+        """Some messages from an offset of a compacted topic that lies before its end, and the offset to go on from."""
         name, started = TopicPartition(topic, partition), time.monotonic()
-        if self._at != (name, offset):
-            self._client.assign([name])
-            self._client.seek(name, offset)
+        at, self._at, self._fetcher.void = self._at, None, None
         while time.monotonic() < started + PATIENCE:
-            with attempt(f"read {topic}"):
-                messages = _poll(self._client, 0.02, started).get(name, [])
-                position = self._client.position(name, timeout_ms=0) or 0
+            if at != (name, offset):
+                self._client.assign([name])
+                self._client.seek(name, offset)
+            try:
+                with attempt(f"read {topic}"):
+                    messages = _poll(self._client, 0.02, started).get(name, [])
+                    position = self._client.position(name, timeout_ms=0) or 0
+                at = name, position
+            except KafkaFailure as error:
+                if not is_passing(error):
+                    raise
+                messages, position, at = [], offset, None
+                time.sleep(0.1)
             self._connection.waiting()
             if position > offset:
-                self._at = name, position
+                self._at = at
                 return messages, position
-        raise KafkaFailure(f"cannot read offset {offset} of {topic}: no answer in {PATIENCE:.0f} s")
+            # Some brokers compact a partition's last batches away, and its end is then never reached.
+            void = self._fetcher.void
+            if (
+                void
+                and void.offset == offset
+                and void.answers >= VOID_ANSWERS
+                and time.monotonic() > void.since + VOID_SECONDS
+            ):
+                return [], void.end
+        raise Outage(f"cannot read offset {offset} of {topic}: no answer in {PATIENCE:.0f} s")
 
     def close(self) -> None:
         close_quietly(lambda: self._client.close(autocommit=False, timeout_ms=1000))

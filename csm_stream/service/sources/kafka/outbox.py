@@ -21,12 +21,14 @@ class Outbox:
     with the scoring.
     """
 
-    COMMIT_SECONDS = 1.0
+    COMMIT_SECONDS, TRANSACTIONAL = 1.0, False
 
     def __init__(self, producer: Producer) -> None:
         self._producer = producer
         self._held: list[_Held] = []
         self.uncommitted = False
+        self.exposed = False
+        """Whether readers may have seen messages since the last commit, which starting over would repeat."""
 
     def room(self, topic: str) -> int:
         """The bytes that one message may have."""
@@ -51,6 +53,7 @@ class Outbox:
     def _send_held(self) -> None:
         held, self._held = self._held, []
         for arguments, receipts in held:
+            self.exposed = not self.TRANSACTIONAL
             receipts += self._producer.send(*arguments)
 
     def settle(self) -> None:
@@ -61,7 +64,7 @@ class Outbox:
     def commit(self, member: Member, offsets: Mapping[int, Commit]) -> None:
         self.settle()
         member.commit(offsets)
-        self.uncommitted = False
+        self.uncommitted = self.exposed = False
 
     def commit_in_rebalance(self, member: Member, offsets: Mapping[int, Commit]) -> Mapping[int, Commit]:
         """Returns the offsets that the member must commit itself, since its thread cannot wait for itself."""
@@ -75,7 +78,7 @@ class Outbox:
 class TransactionalOutbox(Outbox):
     """Exactly once. Messages are held until the commit, so that no transaction times out during a long refit."""
 
-    COMMIT_SECONDS = 0.1
+    COMMIT_SECONDS, TRANSACTIONAL = 0.1, True
 
     def __init__(self, producer: Producer) -> None:
         super().__init__(producer)

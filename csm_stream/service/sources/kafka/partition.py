@@ -30,6 +30,7 @@ class Partition:
         self.delivered = replay.stop
         """Records have been sent for everything before this offset."""
         self.committed: Commit | None = None
+        self.taken_over_at = replay.stop
         self.backlog: deque[Message] = deque()
         self._rows = 16 * _FEWEST_ROWS
         self._taken_at = time.monotonic()
@@ -68,7 +69,7 @@ class Partition:
 
     def step(self, scorer: Scorer) -> None:
         """Score as much of the backlog as takes about `STEP_SECONDS`."""
-        self.advance(self.backlog[0].offset)
+        self.advance(getattr(self.backlog[0], "first", self.backlog[0].offset))
         started = time.monotonic()
         self.advance(scorer.score(self.number, self.backlog, self._rows, self.delivered if self.replaying else None))
         seconds = time.monotonic() - started

@@ -11,10 +11,11 @@ from kafka.errors import KafkaTimeoutError
 from kafka.partitioner import murmur2
 
 from csm_stream.service.options import KafkaOptions
-from csm_stream.service.sources.kafka.connection import PATIENCE, Connection, attempt, close_quietly
+from csm_stream.service.sources.kafka.connection import PATIENCE, Connection, close_quietly
+from csm_stream.service.sources.kafka.failures import attempt
 from csm_stream.service.sources.kafka.topics import Topic, Topics
 
-Headers = list[tuple[str, bytes]]
+Headers = Sequence[tuple[str, bytes | None]]
 MAX_UNACKNOWLEDGED_BYTES = 32 << 20
 BOOKKEEPING_BYTES = 500
 """About what the client holds for each message besides its content."""
@@ -26,6 +27,13 @@ TRANSACTION_TIMEOUT_MS = 10_000
 @lru_cache(maxsize=1 << 16)
 def _hash(key: bytes) -> int:
     return int(murmur2(key)) & 0x7FFFFFFF
+
+
+class _Unmeasured(list[tuple[str, bytes | None]]):
+    """Headers that the client takes for none when it adds up their sizes, which a null would break."""
+
+    def __bool__(self) -> bool:
+        return False
 
 
 class Producer:
@@ -73,7 +81,7 @@ class Producer:
         """
         if partition is None:
             partition = _hash(key or b"") % self.topics[topic].partitions
-        send = self._client.send
+        send: Any = self._send_with_nulls if any(note is None for _, note in headers or ()) else self._client.send
         with attempt(f"write to {topic}"):
             receipts = [send(topic, value, key, headers, partition) for value in values]
         self._unacknowledged += receipts
@@ -81,6 +89,16 @@ class Producer:
         if self._bytes > MAX_UNACKNOWLEDGED_BYTES:
             self.flush()
         return receipts
+
+    def _send_with_nulls(self, topic: str, value: Any, key: Any, headers: Headers, partition: int) -> Any:
+        """The client can write a header with a null value, but its checks do not let one in."""
+        queue = self._client._accumulator
+        append = queue.append
+        queue.append = lambda *message, **named: append(*message[:-1], _Unmeasured(headers), **named)
+        try:
+            return self._client.send(topic, value, key, [(name, note or b"") for name, note in headers], partition)
+        finally:
+            del queue.append
 
     def flush(self) -> None:
         if self._unacknowledged:

@@ -31,10 +31,15 @@ def recover(
         manifest = None
     kept = clients.reader.span(context.options.input, partition)
     if manifest is None:
-        start = commit.offset if commit else kept.start if context.options.start == "earliest" else kept.stop
+        # All that a partition holds is new if it was added while the worker ran.
+        from_the_end = context.options.start == "latest" and partition < clients.first_partitions
+        start = commit.offset if commit else kept.stop if from_the_end else kept.start
         manifest = Manifest(0, clients.input.id, {}, floor=start, delivered=start)
     yield from store.sweep(manifest)
-    _fit_to_commit(manifest, commit if manifest.input_id == clients.input.id else None, partition)
+    # Where either id is unknown, as before a broker's upgrade, nothing says that the topic is another.
+    input_id = clients.input.id or manifest.input_id
+    manifest.input_id = manifest.input_id or input_id
+    _fit_to_commit(manifest, commit if manifest.input_id == input_id else None, partition)
     if changed := _conflicts(context, manifest):
         cause = f"the state of partition {partition} was made with another {', '.join(changed)}"
         _discard_or_stop(context, cause, SettingError(f"{cause}; go back to it, or give {_WAY_OUT}"))
@@ -42,7 +47,7 @@ def recover(
             store.discard(snapshot)
         manifest.streams, manifest.floor = {}, manifest.delivered
     manifest.options = _shaping_options(context)
-    _fit_to_input(context, manifest, clients.input.id, kept, partition)
+    _fit_to_input(context, manifest, input_id, kept, partition)
     return manifest
 
 
@@ -87,6 +92,7 @@ def _fit_to_input(context: Context, manifest: Manifest, input_id: str, kept: ran
         )
         manifest.streams = {name: entry._replace(through=start) for name, entry in manifest.streams.items()}
         manifest.input_id, manifest.floor, manifest.delivered = input_id, start, start
+        manifest.unknown_schemas = {}
     elif manifest.floor < kept.start:
         log.error(
             "the retention of %s has passed the checkpoint of partition %d: offsets %d to %d are gone, %d of them "

@@ -13,14 +13,15 @@ from collections.abc import Callable, Generator, Mapping
 from contextlib import ExitStack, closing
 
 from csm_stream.service.context import Clients, Context
-from csm_stream.service.scoring import Scorer
+from csm_stream.service.scoring import Scorer, Unreadable
 from csm_stream.service.sources.kafka.broker_probe import Watch
-from csm_stream.service.sources.kafka.connection import PATIENCE, Connection, KafkaFailure
+from csm_stream.service.sources.kafka.connection import PATIENCE, Connection
 from csm_stream.service.sources.kafka.consumer import Commit, Member, Reader
+from csm_stream.service.sources.kafka.failures import KafkaFailure, Outage
 from csm_stream.service.sources.kafka.outbox import Outbox, TransactionalOutbox
 from csm_stream.service.sources.kafka.partition import Partition
 from csm_stream.service.sources.kafka.producer import Producer
-from csm_stream.service.sources.kafka.topic_setup import prepare_topics
+from csm_stream.service.sources.kafka.topic_setup import check_unchanged, prepare_topics
 from csm_stream.service.streams import Memory
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 0.1
 STUCK_SECONDS = 330.0
 """Longer than a rebalance may take by default."""
+QUIET_SECONDS = 3.0
+"""After this long with no message from a compacted partition that is behind, the worker looks whether it has any."""
 MAX_UNSETTLED_BYTES = 16 << 20
 UPKEEP_SHARE = 0.25
 """The most of its time that the loop gives to snapshots and preloading, a little at a time to keep latency low."""
@@ -35,7 +38,10 @@ _UPKEEP_BURST = 0.002
 
 
 class Session:
-    def __init__(self, context: Context, connection: Connection, resources: ExitStack) -> None:
+    def __init__(
+        self, context: Context, connection: Connection, resources: ExitStack, first_partitions: int | None = None
+    ) -> None:
+        """`first_partitions` is how many the input had when the worker started."""
         options = context.options
         self._context, self._health = context, context.health
         self._topics = topics = prepare_topics(connection, options)
@@ -44,12 +50,13 @@ class Session:
         outbox = (TransactionalOutbox if options.exactly_once else Outbox)(producer)
         resources.callback(outbox.close)
         reader = resources.enter_context(closing(Reader(connection, committed_only=False)))
-        self._watch = resources.enter_context(closing(Watch(connection, options.input)))
-        member = Member(connection, options.group_id, options.input, self._before_rebalance)
+        self._watch = resources.enter_context(closing(Watch(connection, options.input, topics.values())))
+        member = Member(connection, options.group_id, topics[options.input], self._before_rebalance)
         resources.callback(member.close)
         member.introduce()
         resources.callback(self._leave)
-        self._clients = Clients(connection, topics[options.input], member, outbox, reader)
+        source = topics[options.input]
+        self._clients = Clients(connection, source, member, outbox, reader, first_partitions or source.partitions)
         self._member, self._outbox = member, outbox
         self._scorer = Scorer(context, self._clients)
         self._memory = Memory(options.streams_in_memory)
@@ -59,20 +66,33 @@ class Session:
         self._fetched = False
         self._upkeep_credit = 0.0
         self._manifests = 0
-        self.has_committed = False
+        self._heard_at: dict[int, float] = {}
+        self.has_committed = self.has_advanced = False
         context.metrics.lags = self._lags
         self._health.connected = lambda: self._watch.connected
 
+    @property
+    def repeats_output(self) -> bool:
+        """Whether starting over would write again what readers may have seen."""
+        return self._outbox.exposed
+
     def run(self) -> None:
         """Work until the worker is asked to stop, and leave a checkpoint that needs no replay."""
-        while not self._health.stopping:
-            self.turn()
+        try:
+            while not self._health.stopping:
+                self.turn()
+        except Unreadable:
+            # All before it is sound, and must not be written again at each start.
+            self._commit()
+            raise
         if not self._member.rebalancing:
             self._finish()
 
     def turn(self) -> None:
         self._health.beat()
         self._poll()
+        if self._watch.change:
+            raise KafkaFailure(self._watch.change)
         if (assigned := self._member.take_assignment()) is not None:
             self._reassign(assigned)
         # The client forgets a join that ends between two polls, so a rebalance gets all the time.
@@ -90,13 +110,29 @@ class Session:
             for number, partition in self._partitions.items():
                 if number in found:
                     partition.backlog.extend(found[number])
-                elif not found and self._member.settled:
-                    partition.advance(self._member.position(number))
+                    self._heard_at.pop(number, None)
+                elif self._member.settled:
+                    if not found:
+                        partition.advance(self._member.position(number))
+                    if self._clients.input.compacted:
+                        self._cross_void(partition)
         elif time.monotonic() - self._polled_at > 5 * POLL_SECONDS:
             self._member.poll(set(), 0)
         else:
             return
         self._polled_at = time.monotonic()
+
+    def _cross_void(self, partition: Partition) -> None:
+        """Move past offsets at the end that compaction has left with no batch at all, as some brokers do."""
+        number, now = partition.number, time.monotonic()
+        if partition.position >= self._watch.ends.get(number, 0):
+            self._heard_at.pop(number, None)
+        elif now - self._heard_at.setdefault(number, now) > QUIET_SECONDS:
+            del self._heard_at[number]
+            messages, position = self._clients.reader.read(self._context.options.input, number, partition.position)
+            if not messages:
+                partition.advance(position)
+                partition.rewind()
 
     def _work(self) -> None:
         self._recover()
@@ -109,6 +145,8 @@ class Session:
                     self._partitions[partition.number] = self._partitions.pop(partition.number)
                     break
         self._outbox.release()
+        if self._scorer.waiting_for:
+            time.sleep(POLL_SECONDS)
         self._upkeep()
         self._commit_if_due()
 
@@ -170,6 +208,7 @@ class Session:
             self.has_committed = True
             for partition in self._partitions.values():
                 partition.accepted()
+                self.has_advanced |= partition.delivered > partition.taken_over_at
         self._committed_at = time.monotonic()
 
     def _before_rebalance(self) -> Mapping[int, Commit]:
@@ -180,6 +219,9 @@ class Session:
         """Keep in memory each partition that comes back as it was left, and recover the others."""
         if max(assigned, default=0) >= self._topics[self._context.options.state].partitions:
             raise KafkaFailure(f"{self._context.options.input} has new partitions, which the state topic needs too")
+        if assigned - self._partitions.keys():
+            # Another worker may have met a remade input first, and its state must not be taken for an older topic's.
+            check_unchanged(self._clients.connection, self._clients.input)
         self._drop(lambda p: p.number not in assigned or self._member.committed(p.number) != p.commit)
         for partition in self._partitions.values():
             partition.accepted()
@@ -200,7 +242,7 @@ class Session:
 
     def _report(self) -> None:
         if self._watch.silence > PATIENCE:
-            raise KafkaFailure(f"no answer about {self._context.options.input} for {PATIENCE:.0f} s")
+            raise Outage(f"no answer about {self._context.options.input} for {PATIENCE:.0f} s")
         partitions, now = self._partitions.values(), time.monotonic()
         behind = any(p.position < self._watch.ends.get(p.number, 0) for p in partitions)
         # A client that has lost its way reports nothing; its polls just stay empty.
@@ -210,6 +252,8 @@ class Session:
             raise KafkaFailure(f"the consumer has got nowhere for {STUCK_SECONDS:.0f} s, though Kafka answers")
         if self._member.rebalancing:
             self._health.waiting_for = "joining the group"
+        elif self._scorer.waiting_for and any(partition.backlog for partition in partitions):
+            self._health.waiting_for = self._scorer.waiting_for
         elif self._recovering or any(partition.replaying for partition in partitions):
             self._health.waiting_for = "recovering state"
         else:

@@ -6,7 +6,8 @@ import logging
 from collections.abc import Mapping
 
 from csm_stream.service.options import ServiceOptions
-from csm_stream.service.sources.kafka.connection import Connection, Refused
+from csm_stream.service.sources.kafka.connection import Connection
+from csm_stream.service.sources.kafka.failures import KafkaFailure, Missing, Refused
 from csm_stream.service.sources.kafka.topics import Topic, Topics
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,7 @@ def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str,
         def find(name: str, create: bool, like: Topic | None = None, config: Mapping[str, str] | None = None) -> Topic:
             topic = topics.describe(name)
             if topic is None and not create:
-                raise Refused(f"topic {name} does not exist; create it, or give --create-topics")
+                raise Missing(f"topic {name} does not exist; create it, or give --create-topics")
             if topic is None:
                 topic = topics.ensure(name, like, config)
                 log.info("created topic %s (partitions: %d)", name, topic.partitions)
@@ -32,9 +33,18 @@ def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str,
         found = {name: find(name, options.create_topics, source) for name in options.destinations}
         state = find(options.state, True, source, STATE_CONFIG)
         _check(options, state, found)
+        _check_rights([source, state], "READ")
+        _check_rights([state, *found.values()], "WRITE")
         if state.partitions < source.partitions:
             state = topics.grow(state.name, source.partitions)
     return found | {source.name: source, state.name: state}
+
+
+def check_unchanged(connection: Connection, topic: Topic) -> None:
+    with Topics(connection) as topics:
+        found = topics.describe(topic.name)
+    if found is None or (found.id and topic.id and found.id != topic.id):
+        raise KafkaFailure(f"topic {topic.name} was deleted")
 
 
 def _check(options: ServiceOptions, state: Topic, destinations: dict[str, Topic]) -> None:
@@ -43,15 +53,22 @@ def _check(options: ServiceOptions, state: Topic, destinations: dict[str, Topic]
     for topic in (state, *destinations.values()):
         if topic.message_bytes < MIN_MESSAGE_BYTES:
             raise Refused(f"topic {topic.name} needs a max.message.bytes of at least 10000")
-    if options.dead_letters and "compact" in destinations[options.dead_letters].config.get("cleanup.policy", ""):
+    if options.dead_letters and destinations[options.dead_letters].compacted:
         raise Refused(f"the dead-letter topic {options.dead_letters} is compacted, which would lose dead letters")
+
+
+def _check_rights(topics: list[Topic], operation: str) -> None:
+    """Otherwise a topic that is seldom written would show its refusal late, and after records that then come again."""
+    for topic in topics:
+        if topic.allowed and operation not in topic.allowed:
+            raise Refused(f"the user may not {operation.lower()} topic {topic.name}; grant it {operation.title()}")
 
 
 def warn_of_risks(options: ServiceOptions, topics: Mapping[str, Topic]) -> None:
     source = topics[options.input]
     if not topics[options.state].config:
         log.warning("cannot read the configuration of %s; its cleanup.policy must be compact", options.state)
-    if "compact" in source.config.get("cleanup.policy", ""):
+    if source.compacted:
         log.warning("%s is compacted, so rows can vanish before they are scored or replayed", source.name)
     retention = int(source.config.get("retention.ms", -1)) / 1000
     if 0 <= retention < 4 * options.checkpoint_interval:

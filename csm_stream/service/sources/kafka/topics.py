@@ -2,28 +2,41 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 
 from kafka import errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
-from csm_stream.service.sources.kafka.connection import Connection, KafkaFailure, Refused, close_quietly
+from csm_stream.service.sources.kafka.connection import Connection, close_quietly
+from csm_stream.service.sources.kafka.failures import KafkaFailure, Refused
+
+log = logging.getLogger(__name__)
 
 DEFAULT_MESSAGE_BYTES = 1 << 20
+_NOT_OFFERED = (errors.PolicyViolationError, errors.InvalidConfigurationError, errors.InvalidRequestError)
+"""How managed clusters refuse a request, or a topic's setting, that they do not offer."""
 
 
 @dataclass(frozen=True)
 class Topic:
     name: str
     id: str
-    """Changes when the topic is deleted and made again."""
+    """Changes when the topic is deleted and made again. Empty where the broker does not say."""
     partitions: int
     config: Mapping[str, str]
     """Empty where the user may not describe it."""
     replicas: int = -1
+    allowed: frozenset[str] = frozenset()
+    """What the user may do, such as `WRITE`. Empty where the broker does not say."""
+
+    @property
+    def compacted(self) -> bool:
+        return "compact" in self.config.get("cleanup.policy", "")
 
     @property
     def message_bytes(self) -> int:
@@ -33,11 +46,11 @@ class Topic:
 
 class Topics:
     def __init__(self, connection: Connection) -> None:
-        self._call = connection.call
+        self._insist = connection.insist
         self._admin = connection.client("admin", {})
 
     def describe(self, name: str) -> Topic | None:
-        return self._call(f"describe topic {name}", lambda: self._describe(name))
+        return self._insist(f"describe topic {name}", lambda _: self._describe(name))
 
     def _describe(self, name: str) -> Topic | None:
         [found] = self._admin.describe_topics([name])
@@ -47,38 +60,54 @@ class Topics:
         if error is not errors.NoError:
             raise error()
         config = {}
-        with suppress(errors.AuthorizationError):
+        with suppress(errors.AuthorizationError, errors.UnsupportedVersionError, *_NOT_OFFERED):
             answer = self._admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, name)], config_filter="all")
-            config = {key: item["value"] for key, item in answer.get("topic", {}).get(name, {}).items()}
+            config = {
+                key: item["value"]
+                for key, item in answer.get("topic", {}).get(name, {}).items()
+                if item["value"] is not None
+            }
         replicas = min((len(partition["replica_nodes"]) for partition in found["partitions"]), default=-1)
-        return Topic(name, str(found.get("topic_id") or ""), len(found["partitions"]), config, replicas)
+        allowed = frozenset(found.get("authorized_operations") or ())
+        return Topic(name, str(found.get("topic_id") or ""), len(found["partitions"]), config, replicas, allowed)
 
     def ensure(self, name: str, like: Topic | None = None, config: Mapping[str, str] | None = None) -> Topic:
-        """The topic, created if it is missing, with the partitions and replicas of `like` or the broker's defaults."""
+        """The topic, created if it is missing, as safe and as wide as `like` or else with the broker's defaults.
+
+        Of the settings, only the cleanup policy is insisted on.
+        """
         if found := self.describe(name):
             return found
-        shape: dict[str, object] = (
-            {"num_partitions": like.partitions, "replication_factor": like.replicas} if like else {}
-        )
-
-        def create() -> None:
-            try:
-                self._admin.create_topics({name: shape | {"configs": dict(config or {})}})
-            except errors.TopicAlreadyExistsError:
-                pass
-            except (errors.PolicyViolationError, errors.InvalidReplicationFactorError) as error:
-                raise Refused(f"cannot create topic {name}: {type(error).__name__}") from error
-
-        self._call(f"create topic {name}", create)
+        shape = {"num_partitions": like.partitions, "replication_factor": like.replicas} if like else {}
+        wished = dict(config or {})
+        if like and (in_sync := like.config.get("min.insync.replicas")):
+            wished["min.insync.replicas"] = str(min(int(in_sync), like.replicas))
+        self._insist(f"create topic {name}", lambda _: self._create(name, shape, wished))
         return self._await(name, 1)
 
+    def _create(self, name: str, shape: dict[str, int], wished: dict[str, str]) -> None:
+        optional = [key for key in wished if key != "cleanup.policy"]
+        for left_out in (keys for count in range(len(optional) + 1) for keys in combinations(optional, count)):
+            request = {name: shape | {"configs": {key: wished[key] for key in wished.keys() - left_out}}}
+            [answer] = self._admin.create_topics(request, raise_errors=False)["topics"]
+            error = errors.for_code(answer["error_code"])
+            if error is errors.NoError and left_out:
+                log.warning("the cluster refuses %s, so %s has its default", " and ".join(left_out), name)
+            if error in (errors.NoError, errors.TopicAlreadyExistsError):
+                return
+            if error not in _NOT_OFFERED:
+                break
+        if issubclass(error, errors.RetriableError):
+            raise error(answer.get("error_message"))
+        raise Refused(f"cannot create topic {name}: {error.__name__}: {answer.get('error_message')}")
+
     def grow(self, name: str, partitions: int) -> Topic:
-        def add() -> None:
+        def add(_: float) -> None:
             # Another worker may have done it first.
             with suppress(errors.InvalidPartitionsError):
                 self._admin.create_partitions({name: partitions})
 
-        self._call(f"give topic {name} {partitions} partitions", add)
+        self._insist(f"give topic {name} {partitions} partitions", add)
         return self._await(name, partitions)
 
     def _await(self, name: str, partitions: int) -> Topic:

@@ -1,0 +1,1 @@
+"""Messages whose schema is in a registry, to the JSON that the decoder reads."""

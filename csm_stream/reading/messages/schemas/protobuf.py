@@ -1,0 +1,103 @@
+"""Protobuf, by Google's library, with the message's type chosen by the indexes that come before it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from datetime import date
+from decimal import Decimal
+from typing import Any
+
+import orjson
+from google.protobuf import descriptor_pool, json_format, message_factory
+from google.protobuf.message import DecodeError
+
+from csm_stream.reading.messages.schemas.framing import Schema
+from csm_stream.reading.messages.schemas.plain import plain
+from csm_stream.reading.messages.schemas.protoc import descriptors
+from csm_stream.reading.readings import MessageError
+
+_SINGLE_VALUES: dict[str, Callable[[Any], Any]] = {
+    "google.protobuf.Timestamp": lambda stamp: stamp.ToDatetime().isoformat() + "Z",
+    "google.protobuf.Duration": lambda span: span.seconds + span.nanos / 1e9,
+    "google.type.Date": lambda day: date(day.year, day.month, day.day),
+    "google.type.Decimal": lambda number: Decimal(number.value or 0),
+    "google.type.Money": lambda sum: sum.units + Decimal(sum.nanos).scaleb(-9),
+    "confluent.type.Decimal": lambda number: Decimal(int.from_bytes(number.value, signed=True)).scaleb(-number.scale),
+}
+
+
+def compiled(text: str, references: Mapping[str, str]) -> Schema:
+    """Raises `ValueError` for a text that is no schema."""
+    files, pool = descriptors(text, references), descriptor_pool.DescriptorPool()
+    for file in files:
+        pool.Add(file)
+    types: dict[tuple[int, ...], Any] = {}
+
+    def note(messages: Any, path: tuple[int, ...], prefix: str) -> None:
+        # The compiler adds a type for each map's entries, which the indexes of most clients do not count.
+        for index, message in enumerate(sorted(messages, key=lambda message: message.options.map_entry)):
+            name = f"{prefix}.{message.name}".lstrip(".")
+            types[*path, index] = message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
+            note(message.nested_type, (*path, index), name)
+
+    note(files[-1].message_type, (), files[-1].package)
+
+    def read(payload: bytes) -> bytes:
+        try:
+            path, start = _indexes(payload)
+            if path not in types:
+                raise ValueError(f"it has no message at {list(path)[:10]}")
+            document = _document(types[path].FromString(payload[start:]))
+        except (DecodeError, ValueError, IndexError, ArithmeticError) as error:
+            raise MessageError("malformed", f"the message does not fit its Protobuf schema: {error}") from None
+        return orjson.dumps(plain(document))
+
+    return read
+
+
+def _indexes(payload: bytes) -> tuple[tuple[int, ...], int]:
+    """The path to the message's type and where the message starts. A count of none stands for the first type."""
+    numbers: list[int] = []
+    position = 0
+    while not numbers or len(numbers) <= numbers[0]:
+        number = 0
+        for shift in range(0, 35, 7):
+            byte, position = payload[position], position + 1
+            number |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                break
+        numbers.append((number >> 1) ^ -(number & 1))
+    return tuple(numbers[1:]) or (0,), position
+
+
+def _document(message: Any) -> Any:
+    """A field that can be absent is null then. Any other is zero, which Protobuf does not write."""
+    kind = message.DESCRIPTOR
+    if single := _SINGLE_VALUES.get(kind.full_name):
+        return single(message)
+    if kind.file.name == "google/protobuf/wrappers.proto":
+        return message.value
+    if kind.file.name == "google/protobuf/struct.proto":
+        return json_format.MessageToDict(message)
+    document: dict[str, Any] = {}
+    for field in kind.fields:
+        value = getattr(message, field.name)
+        if field.message_type and field.message_type.GetOptions().map_entry:
+            entry = field.message_type.fields_by_name["value"]
+            document[field.name] = {key: _value(entry, value[key]) for key in sorted(value)}
+        elif field.is_repeated:
+            document[field.name] = [_value(field, item) for item in value]
+        elif not field.has_presence or field.has_default_value or message.HasField(field.name):
+            document[field.name] = _value(field, value)
+        else:
+            document[field.name] = None
+    return document
+
+
+def _value(field: Any, value: Any) -> Any:
+    if field.message_type:
+        return _document(value)
+    if field.enum_type:
+        known = field.enum_type.values_by_number.get(value)
+        return known.name if known else f"#{value}"
+    return value

@@ -1,0 +1,54 @@
+"""One small HTTP request with a login, for registries and token endpoints."""
+
+from __future__ import annotations
+
+import base64
+import http.client
+import ssl
+import urllib.error
+import urllib.request
+from typing import Any
+
+import orjson
+
+TIMEOUT_SECONDS = 5.0
+_MOST_BYTES = 16 << 20
+
+
+class NoAnswer(OSError):
+    """The server could not be reached, or broke off."""
+
+
+class Untrusted(OSError):
+    """The server and the client do not accept each other's certificates."""
+
+
+class _StayHere(urllib.request.HTTPRedirectHandler):
+    def redirect_request(self, *_: Any, **__: Any) -> None:
+        """A redirect would carry the password to an address that the user never gave."""
+
+
+def ask(
+    url: str, login: tuple[str, str] | None, tls: ssl.SSLContext, form: bytes | None = None
+) -> tuple[int, dict[str, Any]]:
+    """The status, and the body if it is a JSON object. With a `form` it is a POST."""
+    headers = {"Accept": "application/json", "User-Agent": "csm-stream"}
+    if login:
+        headers["Authorization"] = "Basic " + base64.b64encode(":".join(login).encode()).decode()
+    opener = urllib.request.build_opener(_StayHere, urllib.request.HTTPSHandler(context=tls))
+    try:
+        try:
+            answer = opener.open(urllib.request.Request(url, form, headers), timeout=TIMEOUT_SECONDS)
+        except urllib.error.HTTPError as error:
+            answer = error
+        with answer:
+            status, body = answer.status, answer.read(_MOST_BYTES)
+    except (OSError, http.client.HTTPException) as error:
+        cause = getattr(error, "reason", error) if isinstance(error, urllib.error.URLError) else error
+        text = str(getattr(cause, "strerror", None) or cause)[:200]
+        raise (Untrusted if "certificate" in text.lower() else NoAnswer)(text) from None
+    try:
+        document = orjson.loads(body)
+    except orjson.JSONDecodeError:
+        document = None
+    return status, document if isinstance(document, dict) else {}
