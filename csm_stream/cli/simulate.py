@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     option("--backfill", integer(0, 10**7), None, "ROWS", "with --rate, past rows to send at once, as for a warm-up")
     option("--fault-every", integer(0, 10**9), None, "ROWS", "rows for each drawn fault: 400, or none with --fault")
     form = "KIND:CHANNEL:ROW[:LENGTH[:SIZE]]"
-    option("--fault", Fault.parse, None, form, "a spike, shift, stuck or missing fault in plant-1", action="append")
+    option("--fault", Fault.parse, None, form, "a spike, shift, noise, stuck or missing in plant-1", action="append")
     parser.add_argument("--fault-list", metavar="OUT.csv", help="list the planted faults in this file")
     parser.add_argument("--labels", metavar="COLUMN", help="add a column that is 1 in faulty rows, for score --labels")
 

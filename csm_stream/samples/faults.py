@@ -6,7 +6,9 @@ import math
 from dataclasses import dataclass
 
 USUAL = {"spike": (1, 4.0), "shift": (90, 3.0), "stuck": (90, 0.0), "missing": (60, 0.0)}
-"""Each kind's length in rows, and its size."""
+"""The kinds that are drawn at random, each with its length in rows and its size."""
+KINDS = {"noise": (150, 2.0), **USUAL}
+"""Those that can be planted, in the order in which they act on a cell."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class Fault:
     """The first faulty row, counted from 0."""
     length: int
     size: float = 0.0
-    """What a spike or a shift adds, in standard deviations of the channel."""
+    """What a spike or a shift adds, or the spread of the noise that is added, in standard deviations of the channel."""
 
     @property
     def end(self) -> int:
@@ -27,10 +29,10 @@ class Fault:
     def parse(cls, text: str) -> Fault:
         """From `KIND:CHANNEL:ROW[:LENGTH[:SIZE]]`."""
         kind, *rest = text.split(":")
-        if kind not in USUAL:
-            raise ValueError(f"expected a kind of {', '.join(USUAL)}, got {kind!r}")
+        if kind not in KINDS:
+            raise ValueError(f"expected a kind of {', '.join(KINDS)}, got {kind!r}")
         try:
-            channel, start, length, size = rest + [str(usual) for usual in USUAL[kind][max(len(rest) - 2, 0) :]]
+            channel, start, length, size = rest + [str(usual) for usual in KINDS[kind][max(len(rest) - 2, 0) :]]
             fault = cls(kind, channel, int(start), int(length), float(size))
         except ValueError:
             fault = None

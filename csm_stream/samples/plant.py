@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csm_stream.samples.faults import USUAL, Fault
+from csm_stream.samples.faults import KINDS, USUAL, Fault
 
 SEASON = 288
 """Rows in a cycle: a day, at five minutes a row."""
@@ -44,8 +44,8 @@ class Rows(NamedTuple):
 class Plant:
     """An endless stream that depends on its arguments alone, however many rows are read at a time.
 
-    One fault is drawn for each `fault_every` rows, unless that is 0; every four hold one of each kind. `faults` are
-    planted besides. Plants with the same seed and stream differ only in their faulty cells.
+    One fault is drawn for each `fault_every` rows, unless that is 0; every four hold one of each usual kind. `faults`
+    are planted besides. Plants with the same seed and stream differ only in their faulty cells.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class Plant:
         self.channels = tuple(
             name if k < len(_SENSORS) else f"{name}_{k // len(_SENSORS) + 1}" for k, name in enumerate(names)
         )
-        self.rows_read = 0
+        self.rows_read, self._seeds = 0, (seed, stream)
         self._mean, self._scale = np.array(means), np.array(scales)
         self._resolution = 10.0 ** (3 - np.floor(np.log10(self._scale)))
         layout, noise, schedule = map(np.random.default_rng, np.random.SeedSequence([seed, stream]).spawn(3))
@@ -81,11 +81,14 @@ class Plant:
         due = sorted((fault for fault in self._faults if fault.start < end), key=lambda fault: fault.start)
         faulty = np.zeros(values.shape, bool)
         # Offsets first, and gaps last, so that faults which overlap give the same cells in any batches.
-        for fault in sorted(due, key=lambda fault: list(USUAL).index(fault.kind)):
+        for fault in sorted(due, key=lambda fault: list(KINDS).index(fault.kind)):
             column, span = self.channels.index(fault.channel), slice(max(fault.start - first, 0), fault.end - first)
             faulty[span, column] = True
             if fault.kind == "stuck":
                 values[span, column] = values[span.start - 1, column] if span.start else self._last[column]
+            elif fault.kind == "noise":
+                noise = self._noise(column, range(first + span.start, min(fault.end, end)))
+                values[span, column] += fault.size * self._scale[column] * noise
             elif fault.kind != "missing":
                 values[span, column] += fault.size * self._scale[column]
         if rows:
@@ -97,6 +100,12 @@ class Plant:
         self.rows_read = end
         values = np.round(values * self._resolution) / self._resolution
         return Rows(values, faulty, [fault for fault in due if fault.start >= first])
+
+    def _noise(self, column: int, rows: range) -> NDArray[np.float64]:
+        """Drawn by blocks, so that a row's share does not depend on where a batch starts."""
+        blocks = range(rows.start // _BLOCK, rows.stop // _BLOCK + 1)
+        drawn = [np.random.default_rng([*self._seeds, column, block, 1]).standard_normal(_BLOCK) for block in blocks]
+        return np.concatenate(drawn)[rows.start % _BLOCK :][: len(rows)]
 
 
 def _healthy(channels: int, layout: np.random.Generator, noise: np.random.Generator) -> Iterator[NDArray[np.float64]]:

@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from csm_stream.samples.faults import USUAL, Fault
+from csm_stream.samples.faults import KINDS, USUAL, Fault
 from csm_stream.samples.plant import FIRST_FAULT, SEASON, Plant
 
 
@@ -11,7 +11,7 @@ from csm_stream.samples.plant import FIRST_FAULT, SEASON, Plant
 def test_rows_do_not_depend_on_how_many_are_read_at_a_time(seed):
     random = np.random.default_rng(seed)
     overlapping = [
-        Fault(str(random.choice(list(USUAL))), "flow", int(random.integers(200)), int(random.integers(1, 90)), 2.0)
+        Fault(str(random.choice(list(KINDS))), "flow", int(random.integers(150, 350)), int(random.integers(1, 90)), 2.0)
         for _ in range(8)
     ]
     whole = Plant(3, seed, 0, 50, overlapping).read(1500)
@@ -49,6 +49,15 @@ def test_the_list_of_faults_is_what_happened(seed):
             assert (cells == usual[fault.start - 1]).all()
         else:
             np.testing.assert_allclose(cells - usual[fault.start : fault.end], fault.size * usual.std(), rtol=0.15)
+
+
+def test_noise_scatters_one_channel_and_leaves_its_level():
+    healthy = Plant(fault_every=0).read(6000).values
+    values, faulty, _ = Plant(fault_every=0, faults=[Fault.parse("noise:flow:1000:4000")]).read(6000)
+    np.testing.assert_array_equal(values[~faulty], healthy[~faulty])
+    added = (values - healthy)[faulty] / healthy[:, 0].std()
+    assert len(added) == 4000
+    np.testing.assert_allclose([added.mean(), added.std(), (added[1:] * added[:-1]).mean() / 4], [0, 2, 0], atol=0.15)
 
 
 def test_seeds_and_streams_differ():
