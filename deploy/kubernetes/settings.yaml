@@ -5,6 +5,8 @@ metadata:
   name: csm-stream
 data:
   CSM_BROKERS: kafka:9094
+  # A pod that starts during an outage waits, not ready, and is not restarted.
+  CSM_WAIT_FOR_BROKERS: "true"
   CSM_TLS: "true"
   CSM_SASL_MECHANISM: PLAIN
   CSM_SASL_USERNAME: csm-stream
