@@ -7,8 +7,10 @@ from grafana_foundation_sdk.models.dashboard import Dashboard
 from deploy.grafana import parts
 from deploy.grafana.parts import JOB, KIND_COLOURS, fixed, rise, styled, thresholds
 
-S = f'{{{JOB}, stream=~"$stream"}}'
+STREAMS = f"{JOB}, {parts.chosen('stream')}"
+S = f"{{{STREAMS}}}"
 SILENCE = f"time() - max by (stream) (csm_last_row_timestamp_seconds{S})"
+STOPPED = f'max by (stream) (csm_alert_active{{{STREAMS}, kind="silent"}})'
 ACTIVE = f"max by (stream, channel, kind) (csm_alert_active{S})"
 
 
@@ -21,7 +23,12 @@ def build() -> Dashboard:
             f"sum(max by (stream) (csm_alert_active{S}))",
             {1: "red"},
         ),
-        parts.number("Silent", "Streams with no row for ten minutes.", f"sum({SILENCE} > bool 600)", {1: "orange"}),
+        parts.number(
+            "Silent",
+            "Streams that have stopped by their own pace, or have had no row for ten minutes.",
+            f"count({STOPPED} == 1 or {SILENCE} > 600) or vector(0)",
+            {1: "orange"},
+        ),
         parts.number(
             "Warming up",
             "Streams that have no model yet, and so raise no alert.",
@@ -61,7 +68,7 @@ def build() -> Dashboard:
     kinds = (
         parts.chart(
             "Channels in alert",
-            "By kind of alert.",
+            "By kind of alert. A silent stream counts as one.",
             {"{{kind}}": f"sum by (kind) (max by (stream, channel, kind) ({parts.peak(f'csm_alert_active{S}')}))"},
             width=12,
         )
@@ -71,7 +78,7 @@ def build() -> Dashboard:
     )
     for kind, colour in KIND_COLOURS.items():
         styled(kinds, [kind], color=fixed(colour))
-    scored = f'csm_rows_total{{{JOB}, stream=~"$stream", status="scored"}}'
+    scored = f'csm_rows_total{{{STREAMS}, status="scored"}}'
     noisiest = parts.chart(
         "Alerts per 1000 rows",
         "Over the last hour, for the ten noisiest streams. Compare with --alert-budget.",

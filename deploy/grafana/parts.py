@@ -13,10 +13,25 @@ from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
 SOURCE = look.DataSourceRef(type_val="prometheus", uid="${datasource}")
 JOB = 'job=~"$job"'
-KIND_COLOURS = {"spike": "red", "shift": "orange", "stuck": "purple", "missing": "blue"}
+KIND_COLOURS = {
+    "spike": "red",
+    "shift": "orange",
+    "noise": "yellow",
+    "stuck": "purple",
+    "missing": "blue",
+    "silent": "gray",
+}
 STREAM_PAGE = "/d/csm-stream-stream?${__url_time_range}&${datasource:queryparam}&${job:queryparam}&var-stream="
 Steps = Mapping[float, str]
 """The colour from each value upwards."""
+
+
+def chosen(label: str) -> str:
+    """The matcher for a variable whose values are users' names.
+
+    Grafana's usual escaping breaks on quotes. A raw string needs none, and takes every character but a backtick.
+    """
+    return f"{label}=~`${{{label}:regex}}`"
 
 
 def peak(selector: str) -> str:

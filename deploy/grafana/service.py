@@ -6,7 +6,7 @@ from deploy.grafana import parts
 from deploy.grafana.parts import JOB, chart, number, rise
 
 W = f'{{{JOB}, instance=~"$instance"}}'
-S = f'{{{JOB}, instance=~"$instance", stream=~"$stream"}}'
+S = f'{{{JOB}, instance=~"$instance", {parts.chosen("stream")}}}'
 
 
 def _rate(counter: str, by: str = "", selector: str = W) -> str:

@@ -4,11 +4,12 @@ from grafana_foundation_sdk.builders.dashboard import AnnotationQuery
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
 from deploy.grafana import parts
-from deploy.grafana.parts import JOB, KIND_COLOURS, SOURCE, fixed, peak, rise, styled
+from deploy.grafana.parts import JOB, KIND_COLOURS, SOURCE, chosen, fixed, peak, rise, styled
 
-STREAM = f'{JOB}, stream="$stream"'
+STREAM = f"{JOB}, {chosen('stream')}"
+CHANNELS = f"{STREAM}, {chosen('channel')}"
 S = f"{{{STREAM}}}"
-C = f'{{{STREAM}, channel=~"$channel"}}'
+C = f"{{{CHANNELS}}}"
 
 
 def build() -> Dashboard:
@@ -43,10 +44,12 @@ def build() -> Dashboard:
     lines = {
         "reading": f"max(csm_value{C})",
         "expected": f"max(csm_expected_value{C})",
+        "without a lasting fault": f"max(csm_shift_expected_value{C})",
         "upper": f"max(csm_expected_value{C} + 3 * csm_expected_stddev{C})",
         "lower": f"max(csm_expected_value{C} - 3 * csm_expected_stddev{C})",
     }
-    description = "The latest row at each scrape, with three standard deviations around what was expected."
+    description = "The latest row at each scrape, with three standard deviations around what was expected. "
+    description += "Expected values follow a lasting fault, and the green line does not."
     channel = (
         parts.chart("$channel", description, lines, "none", 12, from_zero=False)
         .repeat("channel")
@@ -55,6 +58,7 @@ def build() -> Dashboard:
     )
     styled(channel, ["reading"], color=fixed("text"))
     styled(channel, ["expected"], color=fixed("blue"))
+    styled(channel, ["without a lasting fault"], color=fixed("green"))
     styled(channel, ["upper", "lower"], color=fixed("light-blue"), custom_lineStyle={"fill": "dash", "dash": [4, 4]})
     variables = [
         parts.variable("stream", f"csm_last_row_timestamp_seconds{{{JOB}}}", several=False),
@@ -64,16 +68,18 @@ def build() -> Dashboard:
 
 
 def _alerts(kind: str) -> AnnotationQuery:
-    active = f'csm_alert_active{{{STREAM}, channel=~"$channel", kind="{kind}"}}'
+    # Silence is the whole stream's, whichever channels are shown.
+    scope, label = (STREAM, "stream") if kind == "silent" else (CHANNELS, "channel")
+    active = f'csm_alert_active{{{scope}, kind="{kind}"}}'
     return (
         AnnotationQuery()
         .name(kind.title())
         .datasource(SOURCE)
         .enable(True)
         .icon_color(KIND_COLOURS[kind])
-        .expr(f"max by (channel, kind) ({peak(active)}) == 1")
+        .expr(f"max by ({label}, kind) ({peak(active)}) == 1")
         .step("15s")
         .title_format("{{kind}}")
-        .text_format("{{channel}}")
-        .tag_keys("channel")
+        .text_format("{{" + label + "}}")
+        .tag_keys(label)
     )

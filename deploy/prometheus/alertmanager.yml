@@ -10,8 +10,12 @@ receivers:
 
 inhibit_rules:
   # While the monitor is not scoring, every stream looks silent.
-  - source_matchers: ['alertname=~"CsmDown|CsmNotReady"']
+  - source_matchers: ['alertname=~"CsmDown|CsmNotReady|CsmRestarting"']
     target_matchers: ['alertname="CsmStreamSilent"']
     equal: [job]
   - source_matchers: ['alertname="CsmAbsent"']
     target_matchers: ['alertname="CsmStreamSilent"']
+  # The same silence, which the monitor has already judged by the stream's own pace.
+  - source_matchers: ['alertname="CsmSilent"']
+    target_matchers: ['alertname="CsmStreamSilent"']
+    equal: [job, stream]

@@ -14,3 +14,5 @@ scrape_configs:
   - job_name: csm-stream
     static_configs:
       - targets: ["monitor:9464"]
+        # Alerts link to the live page at this address, so it is the one that a browser can reach.
+        labels: {instance: "127.0.0.1:9464"}

@@ -20,6 +20,7 @@ tests:
               summary: "flow of pump spiked"
               description: A reading was far from what its recent past and the other channels implied.
               runbook: docs/runbook.md#csmspike
+              page: http://a/stream?name=pump
       - {eval_time: 2m, alertname: CsmShift}
       - {eval_time: 5m, alertname: CsmSpike}
 
@@ -37,6 +38,7 @@ tests:
               summary: "flow of pump spiked"
               description: A reading was far from what its recent past and the other channels implied.
               runbook: docs/runbook.md#csmspike
+              page: ""
 
   - name: a shift stays one alert while its stream moves to another worker
     interval: 1m
@@ -45,6 +47,12 @@ tests:
         values: 0 1 1 stale
       - series: csm_alert_active{job="csm-stream", instance="b", stream="pump", channel="flow", kind="shift"}
         values: _ _ _ _ 1 1 0x5
+      - series: csm_value{job="csm-stream", instance="b", stream="pump", channel="flow"}
+        values: _ _ _ _ 131.5x5
+      - series: csm_shift_expected_value{job="csm-stream", instance="b", stream="pump", channel="flow"}
+        values: _ _ _ _ 120.25x5
+      - series: csm_shift_expected_value{job="csm-stream", instance="b", stream="pump", channel="level"}
+        values: _ _ _ _ 7x5
     alert_rule_test:
       - eval_time: 3m
         alertname: CsmShift
@@ -54,6 +62,8 @@ tests:
               summary: "flow of pump has shifted"
               description: Readings have left the stream's baseline and stayed away.
               runbook: docs/runbook.md#csmshift
+              page: ""
+              reading: ""
       - eval_time: 4m
         alertname: CsmShift
         exp_alerts:
@@ -62,6 +72,8 @@ tests:
               summary: "flow of pump has shifted"
               description: Readings have left the stream's baseline and stayed away.
               runbook: docs/runbook.md#csmshift
+              page: http://b/stream?name=pump
+              reading: It reads 131.5. Without the fault it would read 120.25.
       - {eval_time: 8m, alertname: CsmShift}
 
   - name: a stuck channel
@@ -79,12 +91,16 @@ tests:
               summary: "flow of pump is stuck"
               description: The channel has repeated one value for far longer than is its habit.
               runbook: docs/runbook.md#csmstuck
+              page: http://a/stream?name=pump
+              reading: ""
 
   - name: a missing channel
     interval: 1m
     input_series:
       - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", channel="flow", kind="missing"}
         values: 0 1x5
+      - series: csm_shift_expected_value{job="csm-stream", instance="a", stream="pump", channel="flow"}
+        values: 1480x6
     alert_rule_test:
       - {eval_time: 0m, alertname: CsmMissing}
       - eval_time: 1m
@@ -95,6 +111,77 @@ tests:
               summary: "flow of pump is missing"
               description: Rows still arrive, but this channel has been absent for far longer than is its habit.
               runbook: docs/runbook.md#csmmissing
+              page: http://a/stream?name=pump
+              reading: Without the fault it would read 1480.
+
+  - name: a noisy channel, in a stream whose name needs quoting in a query and in a link
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="5\" pipe\\n&b", channel="flow", kind="noise"}
+        values: 0 1x5
+      - series: csm_value{job="csm-stream", instance="a", stream="5\" pipe\\n&b", channel="flow"}
+        values: 3x6
+      - series: csm_shift_expected_value{job="csm-stream", instance="a", stream="5\" pipe\\n&b", channel="flow"}
+        values: 2x6
+    alert_rule_test:
+      - {eval_time: 0m, alertname: CsmNoise}
+      - eval_time: 1m
+        alertname: CsmNoise
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: '5" pipe\n&b', channel: flow}
+            exp_annotations:
+              summary: 'flow of 5" pipe\n&b has changed its variability'
+              description: Readings scatter far more, or far less, than they used to.
+              runbook: docs/runbook.md#csmnoise
+              page: http://a/stream?name=5%22+pipe%5Cn%26b
+              reading: It reads 3. Without the fault it would read 2.
+
+  - name: a stream that stops, and comes back
+    interval: 1m
+    input_series:
+      - series: csm_alert_active{job="csm-stream", instance="a", stream="pump", kind="silent"}
+        values: 0 1 1 0x5
+    alert_rule_test:
+      - {eval_time: 0m, alertname: CsmSilent}
+      - eval_time: 1m
+        alertname: CsmSilent
+        exp_alerts:
+          - exp_labels: {severity: warning, job: csm-stream, stream: pump}
+            exp_annotations:
+              summary: "pump has stopped"
+              description: It has sent no row for far longer than is its habit, and none of its channels is being watched.
+              runbook: docs/runbook.md#csmsilent
+              page: http://a/stream?name=pump
+      - {eval_time: 6m, alertname: CsmSilent}
+
+  - name: a worker that keeps starting over or being restarted, but not one that did so twice, or another job
+    interval: 1m
+    input_series:
+      - series: csm_reconnects_total{job="csm-stream", instance="a"}
+        values: 0x14 0+1x15
+      - series: process_start_time_seconds{job="csm-stream", instance="b"}
+        values: 0x14 900x3 1140x3 1380x7
+      - series: csm_reconnects_total{job="csm-stream", instance="c"}
+        values: 0x14 2x15
+      - series: process_start_time_seconds{job="csm-stream", instance="c"}
+        values: 0x4 300x4 600x20
+      - series: process_start_time_seconds{job="node", instance="d"}
+        values: 0+60x30
+    alert_rule_test:
+      - {eval_time: 18m, alertname: CsmRestarting}
+      - eval_time: 25m
+        alertname: CsmRestarting
+        exp_alerts:
+          - exp_labels: {severity: critical, job: csm-stream, instance: a}
+            exp_annotations:
+              summary: "Worker a keeps starting over"
+              description: Each time it recovers its streams again, and may repeat records. Its log has the cause.
+              runbook: docs/runbook.md#csmrestarting
+          - exp_labels: {severity: critical, job: csm-stream, instance: b}
+            exp_annotations:
+              summary: "Worker b keeps starting over"
+              description: Each time it recovers its streams again, and may repeat records. Its log has the cause.
+              runbook: docs/runbook.md#csmrestarting
 
   - name: a worker that is down, but not a restart or another job
     interval: 1m
@@ -144,8 +231,9 @@ tests:
           - exp_labels: {severity: critical, job: csm-stream, instance: a}
             exp_annotations:
               summary: "Worker a is not ready"
-              description: It cannot reach Kafka, join its group or finish recovering, and scores nothing.
+              description: It cannot reach Kafka or its schema registry, join its group or finish recovering.
               runbook: docs/runbook.md#csmnotready
+              page: http://a/
 
   - name: a backlog of minutes, but not the same backlog on a worker that clears it in seconds
     interval: 1m
@@ -168,6 +256,7 @@ tests:
               summary: "Worker a is 5k messages behind"
               description: Its backlog is more than a minute's work, so alerts come late.
               runbook: docs/runbook.md#csmlagging
+              page: http://a/
 
   - name: a silent stream, also after its series has gone, but not one that moved to another worker
     interval: 1m
@@ -204,6 +293,7 @@ tests:
               summary: "Refits are failing on worker a"
               description: The streams that its log names are scored by a model that is growing old.
               runbook: docs/runbook.md#csmrefitsfailing
+              page: http://a/
 
   - name: a tenth of the messages rejected, but not one in a thousand
     interval: 1m
@@ -241,6 +331,7 @@ tests:
               summary: "Worker a could not recover state: damaged"
               description: Some streams skipped rows or are warming up again.
               runbook: docs/runbook.md#csmstatelost
+              page: http://a/
       - {eval_time: 45m, alertname: CsmStateLost}
       - eval_time: 51m
         alertname: CsmStateLost
@@ -250,3 +341,4 @@ tests:
               summary: "Worker a could not recover state: damaged"
               description: Some streams skipped rows or are warming up again.
               runbook: docs/runbook.md#csmstatelost
+              page: http://a/

@@ -11,6 +11,10 @@ groups:
           summary: "{{ $labels.channel }} of {{ $labels.stream }} spiked"
           description: A reading was far from what its recent past and the other channels implied.
           runbook: docs/runbook.md#csmspike
+          # The worker is looked up here, since as a label it would make a new alert of each rebalance.
+          page: &stream_page >-
+            {{ with printf "topk(1, csm_alert_active{job=%q, stream=%q})" $labels.job $labels.stream | query -}}
+            http://{{ . | first | label "instance" }}/stream?name={{ $labels.stream | urlquery }}{{ end }}
 
       - alert: CsmShift
         expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="shift"}[2m])) == 1
@@ -20,6 +24,23 @@ groups:
           summary: "{{ $labels.channel }} of {{ $labels.stream }} has shifted"
           description: Readings have left the stream's baseline and stayed away.
           runbook: docs/runbook.md#csmshift
+          page: *stream_page
+          reading: &reading >-
+            {{ $cell := printf "{job=%q, stream=%q, channel=%q}" $labels.job $labels.stream $labels.channel -}}
+            {{ with print "csm_value" $cell | query }}It reads {{ . | first | value | printf "%.6g" }}. {{ end -}}
+            {{ with print "csm_shift_expected_value" $cell | query -}}
+            Without the fault it would read {{ . | first | value | printf "%.6g" }}.{{ end }}
+
+      - alert: CsmNoise
+        expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="noise"}[2m])) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.stream }} has changed its variability"
+          description: Readings scatter far more, or far less, than they used to.
+          runbook: docs/runbook.md#csmnoise
+          page: *stream_page
+          reading: *reading
 
       - alert: CsmStuck
         expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="stuck"}[2m])) == 1
@@ -29,6 +50,8 @@ groups:
           summary: "{{ $labels.channel }} of {{ $labels.stream }} is stuck"
           description: The channel has repeated one value for far longer than is its habit.
           runbook: docs/runbook.md#csmstuck
+          page: *stream_page
+          reading: *reading
 
       - alert: CsmMissing
         expr: max by (job, stream, channel) (max_over_time(csm_alert_active{kind="missing"}[2m])) == 1
@@ -38,6 +61,18 @@ groups:
           summary: "{{ $labels.channel }} of {{ $labels.stream }} is missing"
           description: Rows still arrive, but this channel has been absent for far longer than is its habit.
           runbook: docs/runbook.md#csmmissing
+          page: *stream_page
+          reading: *reading
+
+      - alert: CsmSilent
+        expr: max by (job, stream) (max_over_time(csm_alert_active{kind="silent"}[2m])) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.stream }} has stopped"
+          description: It has sent no row for far longer than is its habit, and none of its channels is being watched.
+          runbook: docs/runbook.md#csmsilent
+          page: *stream_page
 
   - name: csm-stream-service
     interval: 1m
@@ -69,8 +104,22 @@ groups:
           severity: critical
         annotations:
           summary: "Worker {{ $labels.instance }} is not ready"
-          description: It cannot reach Kafka, join its group or finish recovering, and scores nothing.
+          description: It cannot reach Kafka or its schema registry, join its group or finish recovering.
           runbook: docs/runbook.md#csmnotready
+          page: &worker_page "http://{{ $labels.instance }}/"
+
+      # Readiness comes and goes in such a loop, so the rule above never gets its five minutes.
+      - alert: CsmRestarting
+        expr: |
+          increase(csm_reconnects_total[15m]) > 4.5
+          or
+          changes(process_start_time_seconds{job=~".*csm-stream.*"}[30m]) > 2
+        labels:
+          severity: critical
+        annotations:
+          summary: "Worker {{ $labels.instance }} keeps starting over"
+          description: Each time it recovers its streams again, and may repeat records. Its log has the cause.
+          runbook: docs/runbook.md#csmrestarting
 
       - alert: CsmLagging
         expr: |
@@ -85,6 +134,7 @@ groups:
           summary: "Worker {{ $labels.instance }} is {{ $value | humanize }} messages behind"
           description: Its backlog is more than a minute's work, so alerts come late.
           runbook: docs/runbook.md#csmlagging
+          page: *worker_page
 
       # Looking back keeps this firing after the idle stream has left the worker's memory, and its series have gone.
       - alert: CsmStreamSilent
@@ -104,6 +154,7 @@ groups:
           summary: "Refits are failing on worker {{ $labels.instance }}"
           description: The streams that its log names are scored by a model that is growing old.
           runbook: docs/runbook.md#csmrefitsfailing
+          page: *worker_page
 
       - alert: CsmManyRejects
         expr: |
@@ -131,3 +182,4 @@ groups:
           summary: "Worker {{ $labels.instance }} could not recover state: {{ $labels.cause }}"
           description: Some streams skipped rows or are warming up again.
           runbook: docs/runbook.md#csmstatelost
+          page: *worker_page

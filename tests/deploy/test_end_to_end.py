@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import time
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
@@ -18,7 +19,7 @@ from tests.service.cluster import Cluster
 from tests.service.test_security import make_certificates
 
 SETTINGS, SECRET = KUBERNETES["settings"]["data"], KUBERNETES["secret"]["stringData"]
-STREAM = "line 7 (Süd) <b>"
+STREAM = "line 7\\n (Süd's) <b> 5\" & more"
 """Besides the compose file's plants: a history with one fault of each kind, and no row after it."""
 
 
@@ -80,6 +81,12 @@ def test_each_kind_of_fault_reaches_alertmanager(stack, faults):
     assert set(faults) == {"CsmSpike", "CsmShift", "CsmStuck", "CsmMissing"}
     alerts = arrived(stack, STREAM)
     assert alerts["CsmStuck", faults["CsmStuck"]]["annotations"]["summary"].endswith(f"of {STREAM} is stuck")
+    page = urlsplit(alerts["CsmStuck", faults["CsmStuck"]]["annotations"]["page"])
+    assert (page.netloc, page.path, parse_qs(page.query)) == (
+        stack.local("monitor:9464"),
+        "/stream",
+        {"name": [STREAM]},
+    )
     assert [channel for name, channel in alerts if name == "CsmMissing"] == [faults["CsmMissing"]]
 
 
@@ -99,7 +106,12 @@ def test_the_rules_read_metrics_that_exist_and_the_healthy_service_fires_none(st
 
 
 def filled(query, variables):
-    return re.sub(r"\$(\w+)", lambda found: variables[found[1]], query)
+    return re.sub(r"\$(\w+)|\${(\w+):regex}", lambda found: variables[found[1] or found[2]], query)
+
+
+def as_regex(name):
+    """What Grafana's format `regex` makes of a value."""
+    return re.sub(r"[\\^$*+?.()|[\]{}/]", r"\\\g<0>", name)
 
 
 def chosen_variables(stack, dashboard):
@@ -109,7 +121,8 @@ def chosen_variables(stack, dashboard):
         selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", filled(variable["query"], variables)).groups()
         offered = stack.prometheus(f"label/{label}/values", **{"match[]": selector})
         assert offered if variable["includeAll"] else STREAM in offered
-        variables[variable["name"]] = variable.get("allValue", "|".join(offered)) if variable["includeAll"] else STREAM
+        everything = variable.get("allValue", "|".join(offered))
+        variables[variable["name"]] = everything if variable["includeAll"] else as_regex(STREAM)
     return variables
 
 
@@ -131,7 +144,12 @@ def test_every_query_of_a_dashboard_returns_data(stack, faults, name):
             assert all(label in series["metric"] for series in found for label in re.findall(r"{{(\w+)}}", legend))
         return any(math.isfinite(float(value)) for _, value in points)
 
-    for target in targets + dashboard["annotations"].get("list", []):
+    # The marks differ in their kind alone, so each is tried on one that the stream has had.
+    marks = [
+        mark | {"expr": re.sub(r'kind="\w+"', 'kind="stuck"', mark["expr"])}
+        for mark in dashboard["annotations"].get("list", [])
+    ]
+    for target in targets + marks:
         stack.wait_for(lambda target=target: has_data(target), target["expr"])
 
 

@@ -41,10 +41,12 @@ def test_a_rule_has_a_severity_a_runbook_section_and_cases_for_and_against(rule)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_has_a_rule_that_names_stream_and_channel(kind):
+def test_each_kind_has_a_rule_that_names_its_place_and_a_mark_on_the_dashboard(kind):
     [rule] = [rule for rule in RULES if f'kind="{kind}"' in rule["expr"]]
     assert "for" not in rule
-    assert {"stream", "channel"} <= set(re.findall(r"\$labels\.(\w+)", rule["annotations"]["summary"]))
+    named = set(re.findall(r"\$labels\.(\w+)", rule["annotations"]["summary"]))
+    assert named == ({"stream"} if kind == "silent" else {"stream", "channel"})
+    assert any(f'kind="{kind}"' in mark["expr"] for mark in DASHBOARDS["stream"]["annotations"]["list"])
 
 
 @pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")
@@ -95,9 +97,19 @@ def test_images_are_pinned_and_ports_are_on_loopback():
 
 def test_the_manifests_fit_their_schemas():
     resources = [name.removesuffix(".yaml") for name in KUBERNETES["kustomization"]["resources"]]
-    assert {*resources, "kustomization"} == set(KUBERNETES)
+    assert {*resources, "kustomization", "service-monitor"} == set(KUBERNETES)
     for name in resources:
         kubernetes_validate.validate(KUBERNETES[name], "1.31", strict=True)
+
+
+def test_the_budget_and_the_service_monitor_select_what_is_there():
+    labels = KUBERNETES["deployment"]["spec"]["template"]["metadata"]["labels"]
+    service, monitor = KUBERNETES["service"], KUBERNETES["service-monitor"]["spec"]
+    assert KUBERNETES["disruption-budget"]["spec"]["selector"]["matchLabels"] == labels == service["spec"]["selector"]
+    assert monitor["selector"]["matchLabels"] == service["metadata"]["labels"]
+    assert [endpoint["port"] for endpoint in monitor["endpoints"]] == [
+        port["name"] for port in service["spec"]["ports"]
+    ]
 
 
 def test_the_pod_runs_as_the_images_user_with_settings_that_exist():
