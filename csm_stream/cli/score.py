@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import IO, TYPE_CHECKING
 
 from csm_stream.cli.configuration import load, load_by_stream
@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from csm_stream.report.page import Report
     from csm_stream.streams.replay import Replay
     from csm_stream.writing.alert_table import AlertTable
+    from csm_stream.writing.parquet import Parquet
     from csm_stream.writing.writers import Csv, JsonLines
 
 SETTINGS = (Options, InputOptions, FileOptions, RecordOptions, MemoryOptions, PrometheusOptions, BacktestOptions)
-_UNWRITTEN = (".gz", ".zip", ".xlsx", ".parquet", ".html")
-_FORMS = {".csv": "csv", ".txt": "table"}
+_UNWRITTEN = (".gz", ".zip", ".xlsx", ".html")
+_FORMS = {".csv": "csv", ".txt": "table", ".parquet": "parquet"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="OUT", help="write to this file; it appears only when it is whole")
     parser.add_argument(
         "--format",
-        choices=("table", "jsonl", "csv"),
-        help="unless given: table on a terminal or for -o *.txt, csv for -o *.csv, and otherwise jsonl",
+        choices=("table", "jsonl", "csv", "parquet"),
+        help="unless given: table on a terminal or for -o *.txt, csv or parquet by the ending of -o, else jsonl",
     )
     parser.add_argument("--report", metavar="OUT.html", help="also write a page of charts that works offline")
     parser.add_argument("--labels", metavar="COLUMN", help="compare the alerts with a column that marks faulty rows")
@@ -60,10 +61,11 @@ def run(arguments: argparse.Namespace) -> int:
         with Progress() as progress, writing(output) as out:
             replay = Replay(source.read, options, by_stream, arguments.labels, progress.say, memory, state)
             page = _new_page(source.title, replay) if arguments.report else None
-            writer = _writer(
-                out, arguments.format or _usual_form(out, output), record, not output and source.live, replay
-            )
-            for step in replay.steps():
+            form = arguments.format or _usual_form(out, output)
+            if form == "table" and arguments.fields:
+                progress.say("--fields has no effect on the table of alerts; give --format jsonl or csv")
+            writer = _writer(out, form, record, not output and source.live, replay)
+            for step in stack.enter_context(closing(replay.steps())):
                 with progress.hidden(out):
                     writer.write(step)
                 for batch in step:
@@ -98,7 +100,7 @@ def _check_targets(arguments: argparse.Namespace) -> None:
         if path in ("-", ""):
             raise SettingError(f"{flag} needs the name of a file")
     if output and not arguments.format and output.lower().endswith(_UNWRITTEN):
-        raise SettingError(f"-o {output}: only jsonl, csv and table are written; choose another name, or give --format")
+        raise SettingError(f"-o {output}: only jsonl, csv, parquet and table are written; rename it, or give --format")
     check_targets(
         arguments.file or os.devnull, {"--state": arguments.state, "-o": output, "--report": arguments.report}
     )
@@ -116,10 +118,18 @@ def _usual_form(out: IO[bytes], output: str | None) -> str:
 
 def _writer(
     out: IO[bytes], form: str, record: RecordOptions, live: bool, replay: Replay
-) -> AlertTable | Csv | JsonLines:
+) -> AlertTable | Csv | JsonLines | Parquet:
     from csm_stream.writing.alert_table import AlertTable
     from csm_stream.writing.writers import Csv, JsonLines
 
+    if form == "parquet":
+        if out.isatty():
+            raise SettingError("Parquet is not for a terminal; give -o OUT.parquet")
+        try:
+            from csm_stream.writing.parquet import Parquet
+        except ImportError:
+            raise SettingError("writing Parquet needs pyarrow: install csm-stream's `tables` extra") from None
+        return Parquet(out, record, replay.all_channels)
     if form != "table":
         return Csv(out, record, live, replay.all_channels) if form == "csv" else JsonLines(out, record)
     if not out.isatty():

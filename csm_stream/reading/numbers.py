@@ -78,7 +78,7 @@ class Numbers:
         """If the mark was `guessed`, a cell that is a number only under the other mark is read so."""
         self.decimal, self._guessed, self._unit = decimal, guessed, unit
         self._words = MISSING_WORDS | {word.strip().lower() for word in missing}
-        numbers = (parse_number(word, "point") for word in missing)
+        numbers = (parse_number(word, mark) for word in missing for mark in ("point", decimal or "point"))
         self.sentinels = frozenset(number for number in numbers if number is not None)
 
     def is_missing(self, cell: str) -> bool:

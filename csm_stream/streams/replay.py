@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from typing import Protocol
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from csm_stream.monitor.snapshot import SnapshotError
 from csm_stream.monitor.wording import findings
@@ -14,11 +17,13 @@ from csm_stream.reading.files.opening import InputError
 from csm_stream.reading.options import FileOptions, InputOptions
 from csm_stream.reading.readings import DEFAULT_STREAM, Reading
 from csm_stream.reading.roles import Choices, listed
+from csm_stream.reading.rows import Ints, split_by_stream
 from csm_stream.reading.times import iso
 from csm_stream.settings import SettingError
 from csm_stream.streams.commands import Answer, Request
 from csm_stream.streams.options import ByStream, MemoryOptions
 from csm_stream.streams.stream import Batch, Stream
+from csm_stream.streams.workers import Workers, cores, one_ahead
 
 MAX_STREAMS = 10_000
 _MOST_FINDINGS = 8
@@ -41,6 +46,13 @@ class Stored(Protocol):
     def requests(self) -> list[Request]: ...
 
 
+class _Piece(NamedTuple):
+    chunk: Chunk
+    batches: list[tuple[Ints, Callable[[], Batch]]]
+    """For each stream, the positions of its readings in the chunk, and what gives their batch."""
+    in_threads: bool
+
+
 def file_reader(path: str, options: FileOptions | None = None) -> Reader:
     return lambda choices, notes: source.read(path, choices, options or FileOptions(), notes)
 
@@ -59,6 +71,7 @@ class Replay:
         self._read, self._by_stream, self._stored = read, by_stream or ByStream(), stored
         self._choices = Choices(options or InputOptions(), self._by_stream.for_reading, label)
         self._limit, self._bytes = (memory or MemoryOptions()).limit, 0
+        self._counting = threading.Lock()
         self._requests = stored.requests() if stored else []
         self._on_restore: dict[str, list[str]] = {}
         """What is to be said of some stored streams, with their names."""
@@ -77,14 +90,12 @@ class Replay:
             return None
         return [name for name in found.channels if not self._by_stream.never_scored(name)]
 
-    def steps(self) -> Iterator[list[Batch]]:
+    def steps(self) -> Generator[list[Batch], None, None]:
         """For each piece of input, a batch from each stream in it. `sources` gives the rows' order in the piece."""
-        for number, chunk in enumerate(self._read(self._choices, self.notes)):
-            if number == 0 and (found := self.notes.understanding) and found.complete:
-                self._check_names(found.channels)
-            step = self._score(chunk)
-            self.done = chunk.done
-            yield step
+        with closing(Workers[Batch]()) as workers:
+            # While one piece of a file is written, the next is scored.
+            for piece in one_ahead(self._pieces(workers), lambda piece: piece.in_threads):
+                yield self._collect(piece)
         if self._stored and self._choices.input.interval:
             self._before_finish = {name: stream.last_snapshot() for name, stream in self.streams.items()}
         yield [batch for stream in self.streams.values() if (batch := stream.finish())]
@@ -95,38 +106,59 @@ class Replay:
         for name, stream in self.streams.items():
             yield name, self._before_finish.get(name) or stream.snapshot()
 
-    def _score(self, chunk: Chunk) -> list[Batch]:
-        places: dict[str, list[int]] = {}
-        for place, reading in enumerate(chunk.readings):
-            places.setdefault(reading.stream or DEFAULT_STREAM, []).append(place)
-        step = []
-        for name, own in places.items():
-            batch = self._feed(name, [chunk.readings[place] for place in own])
+    def _pieces(self, workers: Workers[Batch]) -> Iterator[_Piece]:
+        for number, chunk in enumerate(self._read(self._choices, self.notes)):
+            if number == 0 and (found := self.notes.understanding) and found.complete:
+                self._check_names(found.channels)
+            parts = list(split_by_stream(chunk.readings, DEFAULT_STREAM))
+            for name, _, readings in parts:
+                self._admit(name, readings)
+            self._say_what_was_restored()
+            # Rows from a pipe are answered at once. A lone stream, as any before a second, has nothing to share.
+            piece = _Piece(chunk, [], chunk.done is not None and len(self.streams) > 1 and cores() > 1)
+            for name, own, readings in parts:
+                task = partial(self._feed, self.streams[name], readings)
+                batch = partial(workers.result, name, workers.start(name, task)) if piece.in_threads else task
+                piece.batches.append((own, batch))
+            yield piece
+
+    def _collect(self, piece: _Piece) -> list[Batch]:
+        chunk, step = piece.chunk, []
+        for own, result in piece.batches:
+            batch = result()
             for position, error in batch.refused:
+                line = chunk.lines[own[position]]
                 if error.reason == "no_time" and all(reading.time is None for reading in chunk.readings[:100]):
-                    raise InputError(f"line {chunk.lines[own[position]]}: {error}; see --time-column")
-                self.notes.skip(chunk.lines[own[position]], error.reason, str(error))
-            batch.sources = [own[position] for position in batch.sources]
+                    raise InputError(f"line {line}: {error}; see --time-column")
+                self.notes.skip(line, error.reason, str(error))
+            if len(own) < len(chunk.readings):
+                batch.sources = own[batch.sources].tolist()
             if batch:
                 step.append(batch)
-        self._say_what_was_restored()
+        self.done = chunk.done
         return step
 
-    def _feed(self, name: str, readings: list[Reading]) -> Batch:
-        if name in self.streams:
-            self._bytes -= self.streams[name].nbytes
-        elif len(self.streams) == MAX_STREAMS:
-            raise InputError(f"there are more than {MAX_STREAMS} streams; is --stream-column right?")
-        else:
+    def _admit(self, name: str, readings: Sequence[Reading]) -> None:
+        if name not in self.streams:
+            if len(self.streams) == MAX_STREAMS:
+                raise InputError(f"there are more than {MAX_STREAMS} streams; is --stream-column right?")
             self.streams[name] = self._open(name, readings[0])
-        batch = self.streams[name].feed(readings)
-        self._bytes += self.streams[name].nbytes
+            self._grow(self.streams[name].nbytes)
+
+    def _feed(self, stream: Stream, readings: Sequence[Reading]) -> Batch:
+        self._grow(0)  # Another thread may have passed the limit.
+        before, batch = stream.nbytes, stream.feed(readings)
+        self._grow(stream.nbytes - before)
+        return batch
+
+    def _grow(self, size: int) -> None:
+        with self._counting:
+            self._bytes += size
         if self._bytes > self._limit:
             raise InputError(
-                f"with {counted(len(self.streams), 'stream')}, the memory is past --max-memory "
-                f"({self._limit / 1e6:,.0f} MB); raise that, or take fewer --columns or a smaller --window"
+                f"with its streams so far, the memory is past --max-memory ({self._limit / 1e6:,.0f} MB); "
+                "raise that, or take fewer --columns or a smaller --window"
             )
-        return batch
 
     def _open(self, name: str, first: Reading) -> Stream:
         options = self._choices.input, self._by_stream.monitor(name)

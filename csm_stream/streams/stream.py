@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,9 +14,11 @@ from csm_stream.monitor.hosted import HostedMonitor
 from csm_stream.monitor.options import Options
 from csm_stream.monitor.scores import Alert, Scores
 from csm_stream.reading.options import InputOptions
-from csm_stream.reading.readings import MessageError, Reading, check_width, natural_order
+from csm_stream.reading.readings import MessageError, Reading, check_width
+from csm_stream.reading.rows import Rows
 from csm_stream.settings import SettingError
 from csm_stream.streams import stored
+from csm_stream.streams.arranging import arranged
 from csm_stream.streams.commands import Answer, Command
 from csm_stream.streams.intervals import Intervals
 from csm_stream.streams.silence import Silence
@@ -68,8 +68,7 @@ class Batch:
 class Stream:
     """Rows are scored in the order in which they arrive, whatever their times.
 
-    A channel joins at its first value, and those that join together do so in the order of their names. So the result
-    depends neither on batching, nor on the order of keys or columns, nor on how a missing value was written.
+    The result depends neither on batching, nor on the order of keys or columns, nor on how a missing value was written.
     """
 
     def __init__(self, name: str, options: InputOptions, monitor: Options) -> None:
@@ -117,6 +116,8 @@ class Stream:
         return Answer(self.rows_seen), self.silence.told(command)
 
     def feed(self, readings: Sequence[Reading]) -> Batch:
+        if isinstance(readings, Rows) and self._admits(readings):
+            return self._score(readings, list(range(len(readings))), [])
         rows, sources, refused = [], [], []
         known: tuple[str, ...] | None = None
         for position, reading in enumerate(readings):
@@ -146,6 +147,18 @@ class Stream:
         rows = self._intervals.finish() if self._intervals is not None else []
         return self._score(rows, [-1] * len(rows), [])
 
+    def _admits(self, rows: Rows) -> bool:
+        """Whether all of them are rows as they stand, and none will be refused."""
+        if self._intervals is not None or (self._needs_time and rows.times is None) or not rows:
+            return False
+        if not self._admitted.issuperset(rows.names):
+            some = Reading(None, None, rows.names, np.fmax.reduce(rows.values).tolist())
+            try:
+                self._admitted.update(self._new_channels(some))
+            except MessageError:
+                return False
+        return True
+
     def _new_channels(self, reading: Reading) -> list[str]:
         if self._admitted.issuperset(reading.names):
             return []
@@ -162,43 +175,26 @@ class Stream:
         except ValueError as error:
             raise MessageError("too_many_channels", str(error)) from None
 
-    def _score(self, rows: list[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
-        if self._intervals is not None and (answered := self._intervals.take_answered(rows)):
+    def _score(self, rows: Sequence[Reading], sources: list[int], refused: list[tuple[int, MessageError]]) -> Batch:
+        if self._intervals is not None and (answered := self._intervals.take_answered(list(rows))):
             self._score(rows[:answered], sources[:answered], [])
             rows, sources = rows[answered:], sources[answered:]
-        columns, lines, widths = self._columns, [], []
-        names: tuple[str, ...] | None = None
-        in_order = False
-        for row in rows:
-            if row.names is not names:
-                cells = zip(row.names, row.values, strict=True)
-                for name in sorted((n for n, v in cells if n not in columns and v == v), key=natural_order):
-                    columns[name] = len(columns)
-                names = row.names if all(name in columns for name in row.names) else None
-                in_order = row.names == tuple(columns)
-                places = {name: i for i, name in enumerate(row.names)}
-                picks = [places.get(name, -1) for name in columns]
-            if in_order:
-                lines.append(row.values)
-            else:
-                padded = (*row.values, math.nan)
-                lines.append([padded[i] for i in picks])
-            widths.append(len(columns))
-        times = self._times([row.time for row in rows])
-        channels, parts, start = tuple(columns), [], 0
-        for width, run in groupby(widths):
-            end = start + len(list(run))
-            values = np.array(lines[start:end], float)
+        if isinstance(rows, Rows):
+            moments = [None] * len(rows) if rows.times is None else rows.times.tolist()
+            times, labels = self._times(moments), rows.labels.tolist()
+        else:
+            times, labels = self._times([row.time for row in rows]), [row.label for row in rows]
+        runs = arranged(rows, self._columns)
+        channels, parts, widths = tuple(self._columns), [], list[int]()
+        for values in runs:
+            (count, width), own = values.shape, times[len(widths) :]
             if width:
-                parts.append(
-                    (values, self._monitor_of(channels[:width], times[start]).update(values, times[start:end]))
-                )
+                parts.append((values, self._monitor_of(channels[:width], own[0]).update(values, own[:count])))
             else:
-                self._blank_rows += end - start
-            start = end
+                self._blank_rows += count
+            widths += [width] * count
         values, scores = parts[0] if len(parts) == 1 and widths[0] else self._joined(parts, len(rows))
         covariates = self.monitor.covariates if self.monitor and self._options.covariates else ()
-        labels = [row.label for row in rows]
         told, self._told = (self._told, ()) if rows else ((), self._told)
         return Batch(self.name, times, values, scores, covariates, widths, sources, labels, refused, told)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import unicodedata
+from collections.abc import Iterator
+from operator import itemgetter
 from typing import IO
 
 import numpy as np
@@ -14,7 +16,6 @@ from csm_stream.reading.files.notes import counted
 from csm_stream.reading.roles import listed, printable
 from csm_stream.streams.stream import Batch
 from csm_stream.writing.records import alerts_by_row
-from csm_stream.writing.writers import in_input_order
 
 _COLOURS = {"spike": "31", "shift": "33", "stuck": "35", "missing": "36", "noise": "34", "silent": "1;36"}
 _NUMBERS = ("observed", "expected", "sigmas")
@@ -34,7 +35,7 @@ class AlertTable:
         for batch in step:
             self._streams.add(batch.stream)
             self._names.update(batch.scores.channels)
-        lines = [cells for row in in_input_order(step, _rows) for cells in row]
+        lines = [cells for _, cells in sorted((line for batch in step for line in _lines(batch)), key=itemgetter(0))]
         if lines:
             self._file.write("".join(self._laid_out(lines)).encode(self._encoding, "backslashreplace"))
             self._file.flush()
@@ -83,11 +84,12 @@ class AlertTable:
         return f"\x1b[{code}m{text}\x1b[0m" if self._colour else text
 
 
-def _rows(batch: Batch) -> list[list[dict[str, str]]]:
-    rows: list[list[dict[str, str]]] = [[]] * len(batch)
-    for row, alerts in alerts_by_row(batch).items():
-        rows[row] = [_cells(batch, row, alert) for alert in alerts if alert.state == "open" or alert.kind != "spike"]
-    return rows
+def _lines(batch: Batch) -> Iterator[tuple[int, dict[str, str]]]:
+    """Each with the position of its row in the input."""
+    for row, alerts in sorted(alerts_by_row(batch).items()):
+        for alert in alerts:
+            if alert.state == "open" or alert.kind != "spike":
+                yield batch.sources[row], _cells(batch, row, alert)
 
 
 def _cells(batch: Batch, row: int, alert: Alert) -> dict[str, str]:

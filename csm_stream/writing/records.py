@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import groupby, repeat
 from typing import TYPE_CHECKING, Any
@@ -68,6 +68,15 @@ class Encoder:
             return [between[0]] * len(numbers)
         text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b",", b"%b")
         return [(b"%b" + row + b"%b") % between for row in text.split(b"]%b[")]
+
+    def by_channel(self, batch: Batch, places: Mapping[str, int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The chosen fields in a block of columns for each of the `places`; and the score, as one column or none."""
+        own = {i: places[n] for i, n in enumerate(batch.scores.channels) if n in places and n not in batch.covariates}
+        count, fields = len(batch), len(self.cell_fields)
+        numbers, score = np.hsplit(self.numbers(batch, slice(0, count), list(own)), [fields * len(own)])
+        cells = np.full((count, len(places), fields), np.nan)
+        cells[:, list(own.values())] = numbers.reshape(count, fields, len(own)).transpose(0, 2, 1)
+        return cells.reshape(count, -1), score
 
     def numbers(self, batch: Batch, rows: slice, columns: Any) -> NDArray[np.float64]:
         """The chosen fields of some rows side by side, rounded: a block of `columns` for each, and the score last."""

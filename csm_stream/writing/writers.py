@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
-from operator import itemgetter
 from typing import IO, TypeVar
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
 from csm_stream.reading.options import RecordOptions
 from csm_stream.streams.stream import Batch
@@ -18,11 +18,16 @@ from csm_stream.writing.records import Encoder, alerts_by_row
 T = TypeVar("T")
 
 
+def input_order(step: list[Batch]) -> NDArray[np.intp]:
+    """How to sort the rows of a step's batches, taken end to end."""
+    return np.argsort([source for batch in step for source in batch.sources], kind="stable")
+
+
 def in_input_order(step: list[Batch], lines: Callable[[Batch], list[T]]) -> list[T]:
     if len(step) == 1:
         return lines(step[0])
-    placed = [pair for batch in step for pair in zip(batch.sources, lines(batch), strict=True)]
-    return [line for _, line in sorted(placed, key=itemgetter(0))]
+    found = [line for batch in step for line in lines(batch)]
+    return list(map(found.__getitem__, input_order(step).tolist()))
 
 
 class JsonLines:
@@ -86,25 +91,19 @@ class Csv:
     def _lines(self, batch: Batch) -> list[tuple[int, bytes]]:
         """Each row's line, after the number of channels that it has cells for."""
         encoder, scores = self._encoder, batch.scores
-        own = [(i, name) for i, name in enumerate(scores.channels) if name not in batch.covariates]
-        for _, name in own:
+        for name in (name for name in scores.channels if name not in batch.covariates):
             if self._waiting is not None:
                 self._channels.setdefault(name, len(self._channels))
             elif name not in self._channels:
                 self.left_out[name] = None
-        own = [(i, name) for i, name in own if name in self._channels]
-        count, fields = len(batch), len(encoder.cell_fields)
-        numbers = encoder.numbers(batch, slice(0, count), [i for i, _ in own])
-        cells = np.full((count, len(self._channels), fields), np.nan)
-        blocks = numbers[:, : fields * len(own)].reshape(count, fields, len(own))
-        cells[:, [self._channels[name] for _, name in own]] = blocks.transpose(0, 2, 1)
+        cells, score = encoder.by_channel(batch, self._channels)
         events = {0: [f"told {command}" for command in batch.commands]}
         for row, found in alerts_by_row(batch).items():
             events.setdefault(row, []).extend(f"{a.state} {a.id} {a.kind}: {', '.join(a.channels)}" for a in found)
         alerts = {row: spreadsheet_text("; ".join(texts)) for row, texts in events.items()}
         stream, lines = spreadsheet_text(batch.stream).encode(), []
         rows = zip(batch.times.astype("S26").tolist(), np.isnan(scores.score).tolist(), strict=True)
-        printed, totals = _printed(cells.reshape(count, -1)), _printed(numbers[:, fields * len(own) :])
+        printed, totals = _printed(cells), _printed(score)
         for i, (time, warming) in enumerate(rows):
             parts = [stream, b"%d" % (scores.start + i), b"" if time == b"NaT" else time + b"Z"]
             parts += [b"warming_up" if warming else b"scored", *[totals[i]] * encoder.score]

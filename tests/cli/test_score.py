@@ -142,7 +142,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(score, tmp_path, monkeypat
         ("plant.csv --report plant.csv", 2, "would overwrite the input"),
         ("plant.csv -o same --report same", 2, "would overwrite the file of -o"),
         ("plant.csv -o absent/out.csv", 2, "folder does not exist"),
-        ("plant.csv -o out.xlsx", 2, "only jsonl, csv and table are written"),
+        ("plant.csv -o out.xlsx", 2, "only jsonl, csv, parquet and table are written"),
         ("plant.csv --warmup 600", 0, "the input has 500 rows, and warm-up takes 600"),
         ("plant.csv --transform d=log", 0, "--transform names no channel: 'd'"),
     ],

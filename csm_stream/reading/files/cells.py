@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from enum import Enum
 from functools import lru_cache
 
@@ -50,32 +50,42 @@ def kind_of(cell: str) -> Kind:
     return Kind.WORD if len(cell) > 400 else _kind(cell.strip())
 
 
-def split_rows(runs: Iterable[list[str]], delimiter: str) -> Iterator[list[Row]]:
-    """Each run of lines as rows. A quote that never closes spoils its own line, and not those after it."""
-    waiting: deque[tuple[int, str]] = deque()
-    count = 0
-    for lines in runs:
-        lines = _double_quoted(lines, delimiter)
-        numbered = enumerate(lines, count + 1)
-        count += len(lines)
+class Splitter:
+    """Runs of whole lines to rows. A quote that never closes spoils its own line, and not those after it."""
+
+    def __init__(self, delimiter: str, count: int = 0) -> None:
+        self._delimiter = delimiter
+        self.count = count
+        """Of the lines so far."""
+        self.waiting: deque[tuple[int, str]] = deque()
+        """Lines from an open quote on."""
+
+    def rows(self, text: str) -> list[Row]:
+        delimiter, text = self._delimiter, double_quoted(text, self._delimiter)
+        lines, first = text.split("\n"), self.count + 1
+        self.count += len(lines)
         if delimiter == " ":
-            yield [(number, [a or b for a, b in _SPACED.findall(line)]) for number, line in numbered]
-        elif not waiting and '"' not in "".join(lines):
-            yield [(number, line.split(delimiter)) for number, line in numbered]
-        elif not waiting and (rows := _row_a_line(lines, delimiter)):
-            yield list(enumerate(rows, count - len(lines) + 1))
-        else:
-            waiting.extend(numbered)
-            yield list(_quoted_rows(waiting, delimiter, final=False))
-    if waiting:
-        yield list(_quoted_rows(waiting, delimiter, final=True))
+            return list(enumerate(([a or b for a, b in _SPACED.findall(line)] for line in lines), first))
+        if not self.waiting and '"' not in text:
+            return list(enumerate((line.split(delimiter) for line in lines), first))
+        if not self.waiting and (rows := _row_a_line(lines, delimiter)):
+            return list(enumerate(rows, first))
+        self.waiting.extend(enumerate(lines, first))
+        return list(_quoted_rows(self.waiting, delimiter, final=False))
+
+    def rest(self) -> list[Row]:
+        return list(_quoted_rows(self.waiting, self._delimiter, final=True))
 
 
-def _double_quoted(lines: list[str], delimiter: str) -> list[str]:
+def split_rows(lines: list[str], delimiter: str) -> list[Row]:
+    splitter = Splitter(delimiter)
+    return splitter.rows("\n".join(lines)) + splitter.rest() if lines else []
+
+
+def double_quoted(text: str, delimiter: str) -> str:
     """Cells in single or typographic quotes, put in double ones. A lone apostrophe stays what it is."""
-    text = "".join(lines)
     if not any(opening in text for opening in _QUOTES):
-        return lines
+        return text
     mark = r"[ \t]" if delimiter == " " else re.escape(delimiter)
     pad = "" if delimiter == " " else " *+"
     pairs = "|".join(f"{a}(?:[^{b}]|{b}{b})*+{b}" for a, b in _QUOTES.items())
@@ -87,7 +97,7 @@ def _double_quoted(lines: list[str], delimiter: str) -> list[str]:
         closing = found[1][-1]
         return '"' + found[1][1:-1].replace(closing * 2, closing).replace('"', '""') + '"'
 
-    return [cell.sub(requoted, line) for line in lines]
+    return "\n".join(cell.sub(requoted, line) for line in text.split("\n"))
 
 
 def _row_a_line(lines: list[str], delimiter: str) -> list[list[str]] | None:
@@ -135,7 +145,7 @@ def find_delimiter(lines: list[str]) -> str:
     body = body[len(body) // 2 :][:30]
     best, most = ",", 0.0
     for mark in DELIMITERS:
-        rows = [cells for run in split_rows([body], mark) for _, cells in run]
+        rows = [cells for _, cells in split_rows(body, mark)]
         widths = Counter(map(len, rows))
         if not rows or widths.most_common(1)[0][0] < 2:
             continue

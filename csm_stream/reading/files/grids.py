@@ -10,6 +10,7 @@ from importlib import import_module
 from itertools import chain, islice
 from typing import Any
 
+from csm_stream.reading.files.blocks import Block, text_runs
 from csm_stream.reading.files.cells import DELIMITERS, Row, find_delimiter, split_rows
 from csm_stream.reading.files.header import Header, NoRows, find_header, named
 from csm_stream.reading.files.opening import Bytes, InputError
@@ -19,6 +20,7 @@ from csm_stream.reading.roles import listed
 from csm_stream.settings import SettingError
 
 _RUN = 2000
+_CELLS_IN_BLOCK = 100_000
 _HEAD = 300
 _LONG_HEAD = 3000
 
@@ -27,7 +29,7 @@ _LONG_HEAD = 3000
 class Grid:
     description: str
     header: Header
-    runs: Callable[[bool], Iterable[list[Row]]]
+    runs: Callable[[bool], Iterable[list[Row] | Block]]
     """Rows from the first line on; the argument asks for a preview."""
     done: Callable[[int], float | None]
     """The share that has been read, given the number of the last line."""
@@ -49,7 +51,7 @@ def delimited(text: Text, options: FileOptions, missing: frozenset[str]) -> Grid
     return Grid(
         f"a table{parted}, in {text.description}",
         header,
-        lambda preview: split_rows(text.lines(preview), mark),
+        lambda preview: text_runs(text.runs(preview), mark, header.first_line, len(header.names)),
         lambda _: text.source.done(),
         mark,
     )
@@ -57,7 +59,7 @@ def delimited(text: Text, options: FileOptions, missing: frozenset[str]) -> Grid
 
 def _layout(lines: list[str], options: FileOptions, missing: frozenset[str]) -> tuple[str, Header]:
     def under(mark: str, lines: list[str]) -> Header:
-        return find_header(list(chain.from_iterable(split_rows([lines], mark))), missing, mark, options.header_line)
+        return find_header(split_rows(lines, mark), missing, mark, options.header_line)
 
     mark = options.delimiter or find_delimiter(lines)
     header = under(mark, lines)
@@ -89,13 +91,13 @@ def _library(name: str, what: str) -> Any:
         ) from None
 
 
-def _as_runs(rows: Iterable[Iterable[Any]], what: str) -> Iterator[list[Row]]:
+def _as_runs(rows: Iterable[Iterable[Any]]) -> Iterator[list[Row]]:
     numbered = enumerate(rows, 1)
     try:
         while run := [(n, ["" if v is None else str(v) for v in row]) for n, row in islice(numbered, _RUN)]:
             yield run
-    except Exception as error:  # Each library has its own many ways to fail on a damaged file.
-        raise InputError(f"the {what} is damaged: {error}") from None
+    except Exception as error:  # The library has many ways to fail on a damaged file.
+        raise InputError(f"the workbook is damaged: {error}") from None
 
 
 def workbook(source: Bytes, options: FileOptions, missing: frozenset[str]) -> Grid:
@@ -112,7 +114,7 @@ def workbook(source: Bytes, options: FileOptions, missing: frozenset[str]) -> Gr
     for page in [book[sheet]] if sheet else shown:
         length = page.max_row
         page.reset_dimensions()  # Some writers state a wrong size, which would cut the sheet short.
-        head = next(_as_runs(page.iter_rows(values_only=True), "workbook"), [])
+        head = next(_as_runs(page.iter_rows(values_only=True)), [])
         width = max((len(cells) for _, cells in head), default=0)
         try:
             rows = [(n, cells + [""] * (width - len(cells))) for n, cells in head[: (options.header_line or 0) + _HEAD]]
@@ -128,7 +130,7 @@ def workbook(source: Bytes, options: FileOptions, missing: frozenset[str]) -> Gr
     return Grid(
         f"the sheet {page.title!r}" + (f" (see --sheet for {listed(others)})" if others else ""),
         header,
-        lambda _: _as_runs(page.iter_rows(values_only=True), "workbook"),
+        lambda _: _as_runs(page.iter_rows(values_only=True)),
         lambda line: min(line / length, 1) if length else None,
     )
 
@@ -142,24 +144,18 @@ def parquet(source: Bytes) -> Grid:
     if not file.metadata.num_rows:
         raise NoRows("it is empty")
 
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for batch in file.iter_batches(_RUN, use_threads=False):
-            yield from zip(*map(_python_values, batch.columns), strict=True)
+    from csm_stream.reading.files.arrow import ArrowBlock
 
     names = file.schema_arrow.names
-    return Grid(
-        "Parquet",
-        named(names, len(names), 1),
-        lambda _: _as_runs(rows(), "Parquet file"),
-        lambda line: line / file.metadata.num_rows,
-    )
 
+    def blocks(preview: bool) -> Iterator[Block]:
+        before, length = 0, max(_RUN, 0 if preview else _CELLS_IN_BLOCK // len(names))
+        try:
+            for batch in file.iter_batches(length, use_threads=False):
+                if batch.num_rows:
+                    yield ArrowBlock(batch, before)
+                before += batch.num_rows
+        except Exception as error:
+            raise InputError(f"the Parquet file is damaged: {error}") from None
 
-def _python_values(column: Any) -> list[Any]:
-    import pyarrow
-
-    if pyarrow.types.is_timestamp(column.type):  # Python's times have no nanoseconds.
-        column = column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
-    elif pyarrow.types.is_float32(column.type):  # So that 0.1 stays 0.1, as it would in a text file.
-        column = column.cast(pyarrow.string())
-    return list(column.to_pylist())
+    return Grid("Parquet", named(names, len(names), 1), blocks, lambda line: line / file.metadata.num_rows)

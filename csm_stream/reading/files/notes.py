@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from csm_stream.reading.files.advice import Advice
 from csm_stream.reading.readings import Reading, quoted
 from csm_stream.reading.roles import Understanding, printable
+
+if TYPE_CHECKING:
+    from csm_stream.reading.rows import Ints
 
 Notify = Callable[[str], None]
 _SHOWN = 3
@@ -18,8 +21,8 @@ _SHOWN = 3
 class Chunk(NamedTuple):
     """Readings that were ready together."""
 
-    readings: list[Reading]
-    lines: list[int]
+    readings: Sequence[Reading]
+    lines: Sequence[int] | Ints
     done: float | None
     """The share of the input that has been read, if that is known."""
 

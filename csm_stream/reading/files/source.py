@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain, pairwise
 
+import numpy as np
+
 from csm_stream.reading.files import advice, grids
 from csm_stream.reading.files.documents import Documents, framing
 from csm_stream.reading.files.header import NoRows
@@ -16,9 +18,13 @@ from csm_stream.reading.files.text import Text
 from csm_stream.reading.options import FileOptions
 from csm_stream.reading.readings import MessageError, Reading
 from csm_stream.reading.roles import Choices, printable
+from csm_stream.reading.rows import Rows, joined
 
 _RUN = 2000
 _JUDGED = 200
+_GATHERED_CELLS = 500_000
+_CELLS_A_ROW = 4
+"""About what a row takes beside its channels."""
 
 
 def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Iterator[Chunk]:
@@ -36,10 +42,12 @@ def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Ite
             for complaint in advice.on_options(kind, reader.understanding, choices, options):
                 notes.say(complaint)
             notes.advise(reader.advice)
-            for chunk in _oldest_first(reader, source, choices, notes):
+            chunks = _oldest_first(reader, source, choices, notes)
+            for chunk in _gathered(chunks) if reader.understanding.stream and not source.is_pipe else chunks:
                 if not count:
                     notes.advise(advice.on_channels(_first_values(chunk), choices))
-                channels.update(*{reading.names for reading in chunk.readings})
+                sample = chunk.readings[:1] if isinstance(chunk.readings, Rows) else chunk.readings
+                channels.update(*{reading.names for reading in sample})
                 count += len(chunk.readings)
                 yield chunk
             notes.close(channels)
@@ -79,28 +87,50 @@ def _reader(source: Bytes, choices: Choices, options: FileOptions) -> Table | Do
 def _oldest_first(reader: Table | Documents, source: Bytes, choices: Choices, notes: Notes) -> Iterator[Chunk]:
     if choices.input.long and not source.is_pipe and _is_grouped(reader.chunks(Notes(lambda _: None))):
         notes.say("the readings are grouped by channel; they are replayed in the order of their times")
-        rows = sorted(_rows(reader.chunks(notes)), key=lambda row: row[0].time or 0)
+        whole = _joined(list(reader.chunks(notes)))
+        order = sorted(range(len(whole.lines)), key=lambda i: whole.readings[i].time or 0)
+        whole = Chunk([whole.readings[i] for i in order], [whole.lines[i] for i in order], None)
     else:
         chunks, head = reader.chunks(notes), []
         for chunk in chunks:
             head.append(chunk)
             if source.is_pipe or sum(len(chunk.readings) for chunk in head) >= 200:
                 break
-        if not _is_newest_first([reading for chunk in head for reading in chunk.readings], source.complete):
+        if not _is_newest_first(chain.from_iterable(chunk.readings for chunk in head), source.complete):
             yield from chain(head, chunks)
             return
         notes.say("the newest row comes first; the rows are replayed oldest first")
-        rows = _rows(chain(head, chunks))[::-1]
-    for start in range(0, len(rows), _RUN):
-        run = rows[start : start + _RUN]
-        yield Chunk([reading for reading, _ in run], [line for _, line in run], (start + len(run)) / len(rows))
+        whole = _joined([*head, *chunks])
+        whole = Chunk(whole.readings[::-1], whole.lines[::-1], None)
+    count = len(whole.lines)
+    for start in range(0, count, _RUN):
+        run = slice(start, start + _RUN)
+        yield Chunk(whole.readings[run], whole.lines[run], min(run.stop / count, 1))
 
 
-def _rows(chunks: Iterable[Chunk]) -> list[tuple[Reading, int]]:
-    return [row for chunk in chunks for row in zip(chunk.readings, chunk.lines, strict=True)]
+def _joined(chunks: list[Chunk]) -> Chunk:
+    lines = np.concatenate([np.asarray(chunk.lines, np.int64) for chunk in chunks])
+    return Chunk(joined([chunk.readings for chunk in chunks]), lines, chunks[-1].done)
 
 
-def _is_newest_first(readings: list[Reading], complete: bool) -> bool:
+def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Larger chunks, in which each of many streams has enough rows to be worth a call, or several have their turn."""
+    held: list[Chunk] = []
+    cells = 0
+    try:
+        for chunk in chunks:
+            held.append(chunk)
+            cells += len(chunk.lines) * (len(chunk.readings[0].names) + _CELLS_A_ROW) if len(chunk.lines) else 0
+            if cells >= _GATHERED_CELLS:
+                yield _joined(held)
+                held, cells = [], 0
+    except (InputError, MessageError):
+        yield from [_joined(held)] if held else []
+        raise
+    yield from [_joined(held)] if held else []
+
+
+def _is_newest_first(readings: Iterable[Reading], complete: bool) -> bool:
     last: dict[str | None, int] = {}
     back = forward = 0
     for reading in readings:

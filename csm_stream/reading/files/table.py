@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 
 from csm_stream.reading.files import advice
+from csm_stream.reading.files.blocks import Block
 from csm_stream.reading.files.cells import Kind, Row, kind_of
 from csm_stream.reading.files.column_roles import lay_out
-from csm_stream.reading.files.columns import Column, plain_numbers
+from csm_stream.reading.files.columns import SAMPLE, Column, plain_numbers
 from csm_stream.reading.files.grids import Grid
 from csm_stream.reading.files.header import is_comment
 from csm_stream.reading.files.notes import Chunk, Notes
 from csm_stream.reading.files.opening import InputError
+from csm_stream.reading.files.quick import QuickReader, Recent
 from csm_stream.reading.numbers import TRUTH, Numbers
 from csm_stream.reading.readings import MAX_FIELDS, MessageError, Reading, checked_name, quoted
 from csm_stream.reading.roles import Choices
@@ -25,7 +27,7 @@ _SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|m
 
 
 class Table:
-    """Surveys the columns when it is made, and then reads run by run, a column at a time."""
+    """Surveys the columns when it is made, then reads run by run: at once if the run is plain, or else with care."""
 
     def __init__(self, grid: Grid, choices: Choices, whole: bool) -> None:
         self._grid, self._choices = grid, choices
@@ -36,10 +38,13 @@ class Table:
         self._numbers = Numbers(choices.input.missing, None)
         columns = [Column(name, i in grid.header.unnamed, self._numbers) for i, name in enumerate(self._names)]
         for run in grid.runs(True):
-            _, cells = self._tidy(run, None)
-            for column, found in zip(columns, cells, strict=False):
-                if column.is_open:
-                    column.add(found)
+            wanted = {place: column for place, column in enumerate(columns) if column.is_open}
+            if isinstance(run, Block) and len(columns[0].sample) == SAMPLE and self._is_plain(run):
+                cells: Iterable[Sequence[str]] = map(run.texts, wanted)
+            else:
+                cells = (found for place, found in enumerate(self._tidy(run, None)[1]) if place in wanted)
+            for column, found in zip(wanted.values(), cells, strict=False):
+                column.add(found)
             if not any(column.is_open for column in columns):
                 break
         self._layout = lay_out(grid, columns, choices, whole)
@@ -51,17 +56,36 @@ class Table:
         self.advice = list(advice.on_sources(self.understanding, {c.name: c.sample for c in columns}, times))
 
     def chunks(self, notes: Notes) -> Iterator[Chunk]:
-        recent: dict[str | None, list[int]] = {}
+        recent: Recent = {}
+        quick = QuickReader(self._layout, self._names, self._numbers, self._quick_cell)
         for run in self._grid.runs(False):
+            usual = self._layout.name is None and not self._worded
+            if usual and isinstance(run, Block) and self._is_plain(run) and (rows := quick.read(run, recent, notes)):
+                yield Chunk(rows, run.lines, self._grid.done(int(run.lines[-1])))
+                continue
             lines, columns = self._tidy(run, notes)
             if lines:
                 yield Chunk(*self._read(lines, columns, recent, notes), self._grid.done(lines[-1]))
 
-    def _tidy(self, run: list[Row], notes: Notes | None) -> tuple[list[int], Columns]:
+    def _is_plain(self, block: Block) -> bool:
+        """Whether no row could be blank, a comment, a header or a sum."""
+        heading = set(self._heading)
+        return not any(not c or c in heading or is_comment([c]) or _SUMMARY.fullmatch(c) for c in block.openings())
+
+    def _quick_cell(self, place: int, cell: str) -> float | None:
+        if (value := self._cell(place, cell)) is None and cell.strip() in self._heading:
+            raise MessageError("malformed", "the row may be a header")
+        return value
+
+    def _cell(self, place: int, cell: str) -> float | None:
+        value = self._layout.channels[place].read(cell)
+        return TRUTH.get(cell.strip().lower()) if value is None and place in self._truths else value
+
+    def _tidy(self, run: list[Row] | Block, notes: Notes | None) -> tuple[list[int], Columns]:
         """The rows of data, all equally wide, as columns."""
         width, first, lines, rows = len(self._names), self._grid.header.first_line, [], []
         marker = self._heading[-1] if self._heading else None
-        for line, cells in run:
+        for line, cells in run.rows() if isinstance(run, Block) else run:
             if line < first or not cells:
                 continue
             if not cells[0] or not cells[0][0].isdigit():
@@ -94,7 +118,7 @@ class Table:
         return filled == self._heading
 
     def _read(
-        self, lines: list[int], columns: Columns, recent: dict[str | None, list[int]], notes: Notes
+        self, lines: list[int], columns: Columns, recent: Recent, notes: Notes
     ) -> tuple[list[Reading], list[int]]:
         layout = self._layout
         words: dict[int, list[int]] = {}
@@ -138,7 +162,9 @@ class Table:
                 continue
             for place in words.get(i, ()):
                 if place not in self._worded:
-                    notes.stray(self._names[place] if layout.name is None else names[0], line, columns[place][i])
+                    notes.stray(
+                        self._names[place] if layout.name is None else names[0], line, columns[place][i].strip()
+                    )
             if time is None and times is not None:
                 notes.count("had no time", line)
             readings.append(Reading(stream, time, names, row, (), label))
@@ -174,11 +200,9 @@ class Table:
         for i, cell in enumerate(cells):
             if cell not in known:
                 try:
-                    known[cell] = numbers.read(cell)
+                    known[cell] = self._cell(place, cell)
                 except MessageError as error:
                     raise InputError(f"line {lines[i]}, column {quoted(self._names[place])}: {error}") from None
-                if known[cell] is None and place in self._truths:
-                    known[cell] = TRUTH.get(cell.strip().lower())
             value = known[cell]
             if value is None:
                 words.setdefault(i, []).append(place)

@@ -72,18 +72,20 @@ class Text:
             raise InputError(f"it is not text in {self._encoding} ({cause}); see --encoding") from None
 
     def lines(self, preview: bool) -> Iterator[list[str]]:
-        """Runs of whole lines, as they arrive."""
+        return (run.split("\n") for run in self.runs(preview))
+
+    def runs(self, preview: bool) -> Iterator[str]:
+        """Whole lines as they arrive, without the last one's end."""
         rest, count = "", 0
         for block in self.blocks(preview):
             whole, end, rest = (rest + block).rpartition("\n")
             if end:
-                lines = self.repaired(whole).split("\n")
-                count += len(lines)
-                yield lines
+                count += whole.count("\n") + 1
+                yield self.repaired(whole)
             if len(rest) > MAX_MESSAGE_BYTES:
                 raise InputError(f"line {count + 1} is longer than {MAX_MESSAGE_BYTES} characters")
         if rest and (not preview or self.source.complete):
-            yield [self.repaired(rest)]
+            yield self.repaired(rest)
 
     def repaired(self, text: str) -> str:
         if "\0" in text or "\x1a" in text:  # Padding after a power cut, and the end-of-file mark of DOS.

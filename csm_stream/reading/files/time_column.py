@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -47,7 +47,7 @@ class TimeColumn:
         recent[:] = *recent[-1:], time
         return time
 
-    def texts(self, columns: Sequence[Sequence[str]]) -> Sequence[str]:
+    def texts(self, columns: Sequence[Sequence[str]] | Mapping[int, Sequence[str]]) -> Sequence[str]:
         parts = [columns[place] for place in self.places]
         if len(parts) == 1:
             return parts[0]
