@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
-READABLE = "CSV and other delimited text, JSON, Influx lines, xlsx and Parquet"
+READABLE = "CSV and other delimited text, JSON, Influx lines, xlsx, Parquet and Avro"
 _EXPORT = "export it as CSV or Parquet"
 _UNPACK = "unpack it first"
 # Each mark has a byte that text lacks, or is too long to be a column's name by chance.
@@ -15,7 +15,7 @@ _MARKS = (
     (rb".{8}DUCK.\0", "a DuckDB database; export a table as CSV or Parquet"),
     (rb"\0\x01\0\0Standard (?:Jet|ACE)", "an Access database; export a table as CSV"),
     (rb"ARROW1\0|FEA1\0|\xff{4}.{2}\0\0", f"an Arrow or Feather file; {_EXPORT}"),
-    (rb"Obj\x01", f"an Avro container file; {_EXPORT}"),
+    (rb"Obj\x01", f"a packed Avro file; {_UNPACK}"),
     (rb"ORC[\0-\x08\x0e-\x1f]|ORC\n.[\0-\x08]", f"an ORC file; {_EXPORT}"),
     (rb"MATLAB \d\.\d MAT-file", f"a MATLAB file; {_EXPORT}"),
     (rb"\x89HDF\r\n|\x0e\x03\x13\x01", f"an HDF or NetCDF file; {_EXPORT}"),

@@ -16,9 +16,10 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from importlib.util import find_spec
 from typing import IO, Any
 
-from csm_stream.reading.files import foreign
+from csm_stream.reading.files import avro, foreign
 from csm_stream.reading.roles import listed
 
 BLOCK = 2**18
@@ -28,6 +29,7 @@ _PACKINGS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh91AY": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
+    avro.MARK: ("Avro", avro.JsonLines),
 }
 _ZIP, _PARQUET = b"PK\x03\x04", b"PAR1\x15"
 
@@ -59,6 +61,8 @@ class Bytes:
         for mark, packing in _PACKINGS.items():
             if head.startswith(mark):
                 self.packing, self._unpack = packing
+        if self.packing == "Avro" and not find_spec("fastavro"):
+            raise InputError("reading Avro needs fastavro: install csm-stream's `tables` extra")
         if head.startswith(_PARQUET):
             self.kind = "parquet"
         elif head.startswith(_ZIP):

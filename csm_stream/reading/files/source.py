@@ -35,7 +35,9 @@ def read(path: str, choices: Choices, options: FileOptions, notes: Notes) -> Ite
         with ExitStack() as stack:
             source = Bytes(path, stack)
             reader = _reader(source, choices, options)
-            if source.packing:
+            if source.packing == "Avro":
+                reader.understanding.form = reader.understanding.form.replace("JSON", "Avro", 1)
+            elif source.packing:
                 reader.understanding.form += f", packed with {source.packing}"
             notes.understood(reader.understanding)
             kind = "messages" if source.kind == "text" and isinstance(reader, Documents) else source.kind
