@@ -118,6 +118,7 @@ class Broker:
         advertised = ",".join(f"{name}://127.0.0.1:{number}" for name, number in ports.items())
         controller = f"127.0.0.1:{free_port()}"
         self.controller = controller
+        self.java_flags = ["-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info"]
         self.properties = {
             **ONE_SMALL_NODE,
             "log.dirs": (folder / "data").as_posix(),
@@ -141,11 +142,8 @@ class Broker:
         properties.write_text("".join(f"{key}={value}\n" for key, value in self.properties.items()))
         if not (self.folder / "data" / "meta.properties").exists():
             arguments = ["format", f"--cluster-id={self.cluster_id}", "--config", str(properties)]
-            _run(java_tool("kafka.tools.StorageTool", *arguments), "format the broker's storage")
-        command = java_tool("kafka.Kafka", str(properties), log_level="warn")
-        command.insert(1, "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info")
-        if self._classes:
-            command[command.index("-cp") + 1] += f"{os.pathsep}{self._classes}"
+            _run(self._java("kafka.tools.StorageTool", *arguments), "format the broker's storage")
+        command = self._java("kafka.Kafka", str(properties))
         with log.open("wb") as sink:
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink)
         deadline = time.monotonic() + START_TIMEOUT
@@ -154,6 +152,12 @@ class Broker:
                 self.stop(gently=False)
                 raise BrokerError(f"the broker did not start:\n{log.read_text(errors='replace')[-3000:]}")
             time.sleep(0.1)
+
+    def _java(self, main_class: str, *arguments: str) -> list[str]:
+        command = java_tool(main_class, *arguments, log_level="warn")
+        if self._classes:
+            command[command.index("-cp") + 1] += f"{os.pathsep}{self._classes}"
+        return [command[0], *self.java_flags, *command[1:]]
 
     def stop(self, gently: bool = True) -> None:
         if self.process is None:

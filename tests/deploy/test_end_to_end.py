@@ -15,8 +15,8 @@ from csm_stream.cli.main import main
 from tests.deploy.files import DASHBOARDS, IMAGE_ENV, KUBERNETES, POD, ROOT, RULES, instructions
 from tests.deploy.stack import CSM_STREAM, Stack
 from tests.programs import needs
+from tests.service.certificates import make_certificates
 from tests.service.cluster import Cluster
-from tests.service.test_security import make_certificates
 
 SETTINGS, SECRET = KUBERNETES["settings"]["data"], KUBERNETES["secret"]["stringData"]
 STREAM = "line 7\\n (Süd's) <b> 5\" & more"

@@ -2,7 +2,6 @@
 
 import json
 import re
-import subprocess
 from types import SimpleNamespace
 
 import pytest
@@ -15,25 +14,14 @@ from csm_stream.service.sources.kafka.producer import producing
 from csm_stream.settings import SettingError
 from deploy.broker import Broker, free_port
 from tests.programs import needs
+from tests.service.certificates import KEY_PASSWORD, make_certificates
 from tests.service.cluster import Cluster
 from tests.service.pipeline import Pipeline, interleaved
 from tests.service.test_manual import example
 
-PASSWORD, KEY_PASSWORD = "correct-horse-battery", "staple-of-the-key"
+pytestmark = pytest.mark.server
+PASSWORD = "correct-horse-battery"
 LOGIN = "org.apache.kafka.common.security"
-
-
-def make_certificates(folder):
-    def certificate(name, *more):
-        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-keyout", f"{name}.key"]
-        command = [needs("openssl"), "req", "-x509", "-subj", f"/CN={name}", *key, "-out", f"{name}.pem", *more]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-
-    signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=critical,CA:FALSE"]
-    certificate("ca", "-nodes", "-addext", "keyUsage=keyCertSign")
-    certificate("broker", "-nodes", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    certificate("client", *signed, "-passout", f"pass:{KEY_PASSWORD}")
-    (folder / "keystore.pem").write_text((folder / "broker.key").read_text() + (folder / "broker.pem").read_text())
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError
 
 from csm_stream.reading.messages.schemas.framing import Schema
 from csm_stream.reading.messages.schemas.plain import plain
-from csm_stream.reading.messages.schemas.protoc import descriptors
+from csm_stream.reading.messages.schemas.protoc import already_compiled, descriptors
 from csm_stream.reading.readings import MessageError
 
 _SINGLE_VALUES: dict[str, Callable[[Any], Any]] = {
@@ -32,10 +32,13 @@ def compiled(text: str, references: Mapping[str, str]) -> Schema:
     for file in files:
         pool.Add(file)
     types: dict[tuple[int, ...], Any] = {}
+    # The compiler adds a type for each map's entries. Clients that register a text do not count those in their indexes.
+    counts_maps = already_compiled(text) is not None
 
     def note(messages: Any, path: tuple[int, ...], prefix: str) -> None:
-        # The compiler adds a type for each map's entries, which the indexes of most clients do not count.
-        for index, message in enumerate(sorted(messages, key=lambda message: message.options.map_entry)):
+        for index, message in enumerate(
+            message for message in messages if counts_maps or not message.options.map_entry
+        ):
             name = f"{prefix}.{message.name}".lstrip(".")
             types[*path, index] = message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
             note(message.nested_type, (*path, index), name)
@@ -67,7 +70,7 @@ def _indexes(payload: bytes) -> tuple[tuple[int, ...], int]:
             if byte < 0x80:
                 break
         numbers.append((number >> 1) ^ -(number & 1))
-    return tuple(numbers[1:]) or (0,), position
+    return (tuple(numbers[1:]) if numbers[0] else (0,)), position
 
 
 def _document(message: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from google.type import date_pb2
 
 MAIN = "csm-stream-message.proto"
 _PATIENCE_SECONDS = 60
+_WARNING = re.compile(r"^W(ARNING|\d{4})|: warning:")
 _CONFLUENT = {
     # Registries take these for granted, and so name no reference for them.
     "confluent/type/decimal.proto": """
@@ -43,7 +45,7 @@ def descriptors(text: str, references: Mapping[str, str]) -> list[FileDescriptor
             path = (sources / name).resolve()
             if sources not in path.parents:
                 raise ValueError(f"the import {name!r} is no relative path")
-            if descriptor := _already_compiled(source):
+            if descriptor := already_compiled(source):
                 descriptor.name = name
                 compiled.file.append(descriptor)
             else:
@@ -56,7 +58,7 @@ def descriptors(text: str, references: Mapping[str, str]) -> list[FileDescriptor
         return _compile(folder, compiled, [MAIN])
 
 
-def _already_compiled(source: str) -> FileDescriptorProto | None:
+def already_compiled(source: str) -> FileDescriptorProto | None:
     """Some clients register a descriptor in base64, and some registries give it back as it came."""
     try:
         return FileDescriptorProto.FromString(base64.b64decode(source, validate=True))
@@ -76,6 +78,9 @@ def _compile(folder: Path, compiled: FileDescriptorSet, names: list[str]) -> lis
         done = subprocess.run([*command, *names], cwd=folder, capture_output=True, timeout=_PATIENCE_SECONDS)
     except subprocess.TimeoutExpired:
         raise OSError(f"the Protobuf compiler did not finish in {_PATIENCE_SECONDS} s") from None
+    if done.returncode < 0:
+        raise OSError(f"the Protobuf compiler was ended by signal {-done.returncode}")
     if done.returncode:
-        raise ValueError(" ".join(done.stderr.decode(errors="replace").split())[:300])
+        complaints = [line for line in done.stderr.decode(errors="replace").splitlines() if not _WARNING.search(line)]
+        raise ValueError(" ".join(complaints)[:300])
     return list(FileDescriptorSet.FromString((folder / "out").read_bytes()).file)

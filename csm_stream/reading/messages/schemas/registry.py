@@ -103,20 +103,26 @@ class Registry:
             )
         return (user, password) if user and password else None
 
-    def _get(self, path: str) -> dict[str, Any] | None:
-        if self._outage and time.monotonic() < self._retry_at:
-            raise RegistryDown(self._outage)
+    def _ask(self, path: str) -> tuple[int, Any]:
         try:
-            status, document = ask(self._url + path, self._login(), self._tls)
+            return ask(self._url + path, self._login(), self._tls)
         except Untrusted as error:
             raise OSError(f"cannot connect to the schema registry at {self._url}: {error}") from None
         except NoAnswer as error:
             raise self._down(f"does not answer: {error}") from None
+
+    def _get(self, path: str) -> dict[str, Any] | None:
+        if self._outage and time.monotonic() < self._retry_at:
+            raise RegistryDown(self._outage)
+        status, body = self._ask(path)
+        document = body if isinstance(body, dict) else {}
         if status in (401, 403):
             raise OSError(f"the schema registry at {self._url} refuses {path} with HTTP {status}; check the login")
         lacking = status == 404 and document.get("error_code") in _NOT_FOUND
         if not lacking and (status != 200 or not isinstance(document.get("schema"), str)):
             raise self._down(f"answers {path} with HTTP {status} and no schema")
+        if lacking and self._ask("/subjects?limit=1") == (200, []):
+            raise self._down("has no schemas at all, so it is the wrong one or has yet to be restored")
         if self._outage:
             log.info("the schema registry answers again")
         self._outage = None

@@ -28,10 +28,8 @@ class _StayHere(urllib.request.HTTPRedirectHandler):
         """A redirect would carry the password to an address that the user never gave."""
 
 
-def ask(
-    url: str, login: tuple[str, str] | None, tls: ssl.SSLContext, form: bytes | None = None
-) -> tuple[int, dict[str, Any]]:
-    """The status, and the body if it is a JSON object. With a `form` it is a POST."""
+def ask(url: str, login: tuple[str, str] | None, tls: ssl.SSLContext, form: bytes | None = None) -> tuple[int, Any]:
+    """The status, and the body as JSON or else None. With a `form` it is a POST."""
     headers = {"Accept": "application/json", "User-Agent": "csm-stream"}
     if login:
         headers["Authorization"] = "Basic " + base64.b64encode(":".join(login).encode()).decode()
@@ -48,7 +46,6 @@ def ask(
         text = str(getattr(cause, "strerror", None) or cause)[:200]
         raise (Untrusted if "certificate" in text.lower() else NoAnswer)(text) from None
     try:
-        document = orjson.loads(body)
+        return status, orjson.loads(body)
     except orjson.JSONDecodeError:
-        document = None
-    return status, document if isinstance(document, dict) else {}
+        return status, None

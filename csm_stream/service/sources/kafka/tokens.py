@@ -75,6 +75,7 @@ class ClientCredentials(_Tokens):
             raise Refused(f"the token endpoint {url} is not trusted: {error}") from None
         except NoAnswer as error:
             raise Outage(f"the token endpoint {url} does not answer: {error}") from None
+        answer = answer if isinstance(answer, dict) else {}
         token = answer.get("access_token")
         if status == 200 and isinstance(token, str) and token:
             lifetime = str(answer.get("expires_in"))
