@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from itertools import groupby, repeat
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 
 from csm_stream.monitor.scores import Alert
 from csm_stream.reading.options import RecordOptions
+from csm_stream.writing.printing import NUMBER, TIME, WHOLE, lines, round_to
 
 if TYPE_CHECKING:
+    from csm_stream.streams.commands import Command
     from csm_stream.streams.stream import Batch
 
 VERSION = 1
@@ -26,48 +28,53 @@ _SCALE_BY_SPREAD = np.array([np.nan, *(float(10**k) for k in range(21, -1, -1)),
 
 
 class Encoder:
-    """One line of strict JSON for each row.
-
-    A batch's numbers are rounded and printed at once. Each row of that text then serves as a template, with a slot
-    before each number for its name, so that no Python object is made for a single number.
-    """
+    """One line of strict JSON for each row. A batch's numbers are rounded and printed at once."""
 
     def __init__(self, options: RecordOptions) -> None:
         self.cell_fields = tuple(name for name in options.chosen if name not in ("score", "alerts"))
         self.score = "score" in options.chosen
         self.alerts = "alerts" in options.chosen
+        self._usual_tail = self._tail((), ())
 
     def records(self, batch: Batch, origins: Sequence[tuple[int, int]] | None = None) -> list[bytes]:
         """`origins` has the partition and offset of each reading that was fed, by its position."""
-        count, scores = len(batch), batch.scores
-        tails = [b',"alerts":[]' if self.alerts else b""] * count
-        if self.alerts and scores.alerts:
-            for row, alerts in alerts_by_row(batch).items():
-                tails[row] = b',"alerts":' + orjson.dumps([alert_fields(alert) for alert in alerts])
-        if batch.commands:
-            tails[0] += b',"commands":' + orjson.dumps([command._asdict() for command in batch.commands])
-        places = [b""] * count
-        if origins is not None:
-            places = [b',"partition":%d,"offset":%d' % origins[source] for source in batch.sources]
-        bodies: list[bytes] = []
-        for (width, warming), run in groupby(zip(batch.widths, np.isnan(scores.score).tolist(), strict=True)):
-            rows = slice(len(bodies), len(bodies) + len(list(run)))
-            bodies += [b'"warming_up"'] * (rows.stop - rows.start) if warming else self._bodies(batch, rows, width)
-        head = b'{"version":%d,"stream":%b' % (VERSION, orjson.dumps(batch.stream))
-        times = [b"null" if time == b"NaT" else b'"%bZ"' % time for time in batch.times.astype("S26").tolist()]
-        return [
-            b'%b,"index":%d,"time":%b%b,"status":%b%b}' % parts
-            for parts in zip(repeat(head), range(scores.start, scores.start + count), times, places, bodies, tails)
-        ]
+        return b"".join(self.text(batch, origins)).split(b"\n")[:-1]
 
-    def _bodies(self, batch: Batch, rows: slice, width: int) -> list[bytes]:
-        """Scored records from their status on."""
-        between, columns = _between(batch.scores.channels[:width], batch.covariates, self.cell_fields, self.score)
-        numbers = self.numbers(batch, rows, columns)
-        if not numbers.size:
-            return [between[0]] * len(numbers)
-        text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b",", b"%b")
-        return [(b"%b" + row + b"%b") % between for row in text.split(b"]%b[")]
+    def text(self, batch: Batch, origins: Sequence[tuple[int, int]] | None = None) -> Iterator[bytes | memoryview]:
+        """The same, each with its line's end, in pieces."""
+        scores = batch.scores
+        wholes = np.empty((2 if origins is None else 4, len(batch)), np.int64)
+        wholes[0], wholes[1] = np.arange(scores.start, scores.start + len(batch)), batch.times.view(np.int64)
+        head = b'{"version":%d,"stream":%b,"index":%b,"time":%b' % (VERSION, orjson.dumps(batch.stream), WHOLE, TIME)
+        if origins is not None and batch:
+            wholes[2:].T[:] = list(map(origins.__getitem__, batch.sources))
+            head += b',"partition":%b,"offset":%b' % (WHOLE, WHOLE)
+        usual, tails = self._usual_tail, self._tails(batch) if scores.alerts or batch.commands else {}
+        for first, end, width in _runs(batch):
+            rows = slice(first, end)
+            body, numbers = b'"warming_up"', np.empty((end - first, 0))
+            if width >= 0:
+                body, columns = _body(scores.channels[:width], batch.covariates, self.cell_fields, self.score)
+                numbers = self.numbers(batch, rows, columns)
+            text, ends = lines(b'%b,"status":%b%b' % (head, body, usual), wholes[:, rows], numbers)
+            done = 0
+            for row in sorted(row for row in tails if first <= row < end):
+                yield from (text[done : ends[row - first] - len(usual)], tails[row])
+                done = ends[row - first]
+            yield text[done:]
+
+    def _tails(self, batch: Batch) -> dict[int, bytes]:
+        """The ends of the rows that have alerts or commands."""
+        alerts = alerts_by_row(batch)
+        if batch.commands:
+            alerts.setdefault(0, [])
+        return {row: self._tail(own, () if row else batch.commands) for row, own in alerts.items()}
+
+    def _tail(self, alerts: Sequence[Alert], commands: Sequence[Command]) -> bytes:
+        tail = b',"alerts":' + orjson.dumps([alert_fields(alert) for alert in alerts]) if self.alerts else b""
+        if commands:
+            tail += b',"commands":' + orjson.dumps([command._asdict() for command in commands])
+        return tail + b"}\n"
 
     def by_channel(self, batch: Batch, places: Mapping[str, int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The chosen fields in a block of columns for each of the `places`; and the score, as one column or none."""
@@ -95,10 +102,18 @@ class Encoder:
                 scale[:, block][exact[:, block] == batch.values[rows, columns]] = np.nan
         if self.score:
             exact[:, -1] = scores.score[rows]
-        with np.errstate(all="ignore"):
-            rounded = np.rint(exact * scale) / scale + 0.0  # Adding zero turns -0.0 into 0.0.
-        np.copyto(exact, rounded, where=np.isfinite(rounded))
+        round_to(exact, scale)
         return exact
+
+
+def _runs(batch: Batch) -> list[tuple[int, int, int]]:
+    """The first row, the end and the width of each run of records with one shape. In warm-up the width is -1."""
+    warming = np.isnan(batch.scores.score)
+    if not batch or (batch.widths[0] == batch.widths[-1] and not np.count_nonzero(warming)):
+        return [(0, len(batch), width) for width in batch.widths[:1]]
+    widths = np.where(warming, -1, batch.widths)
+    cuts = [0, *(np.flatnonzero(np.diff(widths)) + 1).tolist(), len(batch)]
+    return [(first, end, int(widths[first])) for first, end in pairwise(cuts)]
 
 
 @lru_cache(maxsize=256)
@@ -107,14 +122,14 @@ def _scales(fields: tuple[str, ...], width: int, score: bool) -> NDArray[np.floa
 
 
 @lru_cache(maxsize=1024)
-def _between(
+def _body(
     channels: tuple[str, ...], covariates: tuple[str, ...], fields: tuple[str, ...], score: bool
-) -> tuple[tuple[bytes, ...], Any]:
-    """The text before, between and after the numbers of a scored record, and the columns that they come from."""
+) -> tuple[bytes, Any]:
+    """A scored record from its status to its last number, and the columns that the numbers come from."""
     columns = [i for i, name in enumerate(channels) if name not in covariates]
-    cells = b",".join(orjson.dumps(channels[i]) + b":\0" for i in columns)  # JSON text never holds a raw NUL.
-    text = b'"scored"' + b"".join(b',"%b":{%b}' % (name.encode(), cells) for name in fields) + b',"score":\0' * score
-    return tuple(text.split(b"\0")), np.array(columns, int) if covariates else slice(len(channels))
+    cells = b",".join(orjson.dumps(channels[i]) + b":" + NUMBER for i in columns)
+    text = b'"scored"' + b"".join(b',"%b":{%b}' % (name.encode(), cells) for name in fields)
+    return text + (b',"score":' + NUMBER) * score, np.array(columns, int) if covariates else slice(len(channels))
 
 
 def alerts_by_row(batch: Batch) -> dict[int, list[Alert]]:

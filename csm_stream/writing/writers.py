@@ -35,7 +35,10 @@ class JsonLines:
         self._file, self._encoder = file, Encoder(options)
 
     def write(self, step: list[Batch]) -> None:
-        self._file.write(b"\n".join([*in_input_order(step, self._encoder.records), b""]))
+        if len(step) == 1:
+            self._file.writelines(self._encoder.text(step[0]))
+        else:
+            self._file.write(b"\n".join([*in_input_order(step, self._encoder.records), b""]))
         self._file.flush()
 
     def close(self) -> None:

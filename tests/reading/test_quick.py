@@ -90,12 +90,12 @@ def test_damaged_tables(both):
 
 def test_numbers_are_rounded_as_python_rounds_them():
     rng = random.Random(0)
-    cells = ["-0", "-0.0", "1.", ".5", "+1E5", "9007199254740993", "1e23", "1e999", "4.9e-324", "0" * 30 + "1", "7  "]
+    written = ["-0", "-0.0", "1.", ".5", "+1E5", "9007199254740993", "1e23", "1e999", "4.9e-324", "0" * 30 + "1", "7  "]
     for _ in range(20_000 * ROUNDS):
         value = rng.gauss(0, 1) * 10.0 ** rng.randint(-25, 25)
-        cells.append(rng.choice([repr(value), f"{value:.{rng.randint(0, 20)}e}", f"{value:.{rng.randint(0, 9)}f}"]))
+        written.append(rng.choice([repr(value), f"{value:.{rng.randint(0, 20)}e}", f"{value:.{rng.randint(0, 9)}f}"]))
     odd = ["1e", "e1", "-", ".", "1.2.3", "1e+", "1 2", "1_0", "--1", "1e1234", "nan", "0x1", "1" * 41]
-    for mark in ".,":
+    for mark, cells in ((".", written), (",", written), (".", written[11:])):  # The last are all fit for JSON.
         block = TextBlock("\n".join(cells + odd).replace(".", mark), 0, ";", 1)
         values, unread = block.numbers([0], [mark == ","])
         assert values[: len(cells)].tobytes() == np.array(list(map(float, cells))).tobytes()

@@ -4,6 +4,7 @@ import json
 import math
 
 import numpy as np
+import orjson
 import pytest
 
 from csm_stream import Alert, Scores
@@ -11,6 +12,7 @@ from csm_stream.reading.options import RecordOptions
 from csm_stream.streams.stream import Batch
 from csm_stream.writing.alert_table import AlertTable
 from csm_stream.writing.labels import Evaluation
+from csm_stream.writing.printing import NUMBER, TIME, WHOLE, lines
 from csm_stream.writing.records import Encoder, alert_events
 from csm_stream.writing.writers import Csv
 
@@ -40,9 +42,9 @@ def alert(index, state="open", kind="spike", opened_at=None, channels=("b",), ob
 
 
 def records(made, origins=None, **options):
-    lines = Encoder(RecordOptions(**options)).records(made, origins)
-    assert not any(b"\n" in line for line in lines)
-    return [json.loads(line, parse_constant=pytest.fail) for line in lines]
+    found = Encoder(RecordOptions(**options)).records(made, origins)
+    assert len(found) == len(made)
+    return [json.loads(line, parse_constant=pytest.fail) for line in found]
 
 
 def test_a_warm_up_record_and_a_scored_one():
@@ -72,6 +74,25 @@ def test_expected_keeps_the_digits_that_matter():
     ]
     assert (abs(found - expected) <= np.nan_to_num(spread) / 1000 + np.spacing(abs(expected)) * (spread > 0)).all()
     assert records(batch(expected=1e6 + 0.012345678, spread=0.01))[0]["expected"]["a"] == 1000000.01235
+
+
+def test_numbers_and_times_are_printed_as_the_libraries_print_them():
+    rng = np.random.default_rng(0)
+    raw = rng.normal(size=20_000) * 10.0 ** rng.integers(-12, 18, 20_000)
+    edges = [0.0, -0.0, 1e-4, 9.9e-5, 1e6, 999999.999999999, math.nan, -math.inf, 5e-324, -1.7976931348623157e308]
+    numbers = np.r_[
+        edges, [round(x, int(digits)) for x, digits in zip(raw.tolist(), rng.integers(0, 14, len(raw)), strict=True)]
+    ]
+    times = rng.integers(*np.array(["0001-01-01", "9999-12-31"], "datetime64[us]").view(int), len(numbers))
+    times[:5] = np.array(["2000-02-29", "2100-03-01", "2024-02-29", "1999-12-31", "1970"], "datetime64[us]").view(int)
+    wholes = np.r_[
+        0, -1, 9, 10, 2**63 - 1, rng.integers(0, 2**62, len(numbers) - 5) >> rng.integers(0, 62, len(numbers) - 5)
+    ]
+    text, ends = lines(b"%b %b %b\n" % (WHOLE, NUMBER, TIME), np.array([wholes, times]), numbers[:, None])
+    rows = zip(wholes.tolist(), numbers.tolist(), times.view("datetime64[us]").astype("S26").tolist(), strict=True)
+    wanted = [b'%d %b "%bZ"\n' % (whole, orjson.dumps(number), time) for whole, number, time in rows]
+    assert bytes(text).splitlines(keepends=True) == wanted
+    assert ends.tolist() == np.cumsum(list(map(len, wanted))).tolist()
 
 
 def test_cleaned_keeps_a_reading_whole_and_rounds_what_takes_its_place():

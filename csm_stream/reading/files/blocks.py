@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from csm_stream.reading.files import scanning
@@ -71,7 +72,7 @@ class TextBlock(Block):
         # The padding lets any cell be gathered to a fixed width.
         padded = (double_quoted(text, delimiter) + "\n" * (1 + _WIDEST_GATHERED)).encode(errors="surrogatepass")
         self._data = np.frombuffer(padded, np.uint8)
-        self.line_count = text.count("\n") + 1
+        self.line_count = int(np.count_nonzero(self._data == ord("\n"))) - _WIDEST_GATHERED
         room = min(self.line_count, len(padded) // width + 1)
         starts, ends, lines = np.empty((room, width), np.int64), np.empty((room, width), np.int64), np.empty(room, int)
         count = max(scanning.split(self._data, ord(delimiter), starts, ends, lines), 0)
@@ -97,9 +98,7 @@ class TextBlock(Block):
         scanning.numbers(*self._cells, columns, np.array(commas), values, state)
         if (long := state == scanning.LONG).any():
             starts, ends = (bounds[:, columns][long] for bounds in self._cells[1:])
-            cells = self._gathered(starts, np.minimum(ends, starts + scanning.LONGEST_NUMBER))
-            with np.errstate(over="ignore"):
-                values[long] = (np.strings.replace(cells, b",", b".") if any(commas) else cells).astype(float)
+            values[long] = _long_numbers(self._gathered(starts, np.minimum(ends, starts + scanning.LONGEST_NUMBER)))
         return values, state == scanning.UNREAD
 
     def numbered(self) -> Mask:
@@ -120,6 +119,17 @@ class TextBlock(Block):
         cells = np.lib.stride_tricks.sliding_window_view(self._data, width)[starts]
         cells *= np.arange(width) < (ends - starts)[:, None]
         return np.asarray(cells.view(f"S{width}").ravel())
+
+
+def _long_numbers(cells: NDArray[np.bytes_]) -> Floats:
+    """As one JSON array if they are fit for that, since orjson rounds as Python does, and is far quicker."""
+    text = np.full((len(cells), cells.itemsize + 1), ord(";"), np.uint8)
+    text[:, :-1] = cells.view(np.uint8).reshape(len(cells), -1)
+    listed = text.tobytes().translate(bytes.maketrans(b"\0,;", b" .,"))[:-1]
+    try:
+        return np.array(orjson.loads(b"[%b]" % listed), float)
+    except orjson.JSONDecodeError:
+        return np.array(list(map(float, listed.split(b","))))
 
 
 def text_runs(texts: Iterable[str], delimiter: str, first_line: int, width: int) -> Iterator[list[Row] | Block]:
