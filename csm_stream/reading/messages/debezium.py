@@ -10,13 +10,17 @@ from csm_stream.reading.readings import MessageError, quoted
 
 _OPERATIONS = ("c", "r", "u", "d", "t", "m")
 """Create, read in a snapshot, update, delete, truncate, and a message that is no row."""
+_PARTS = {
+    *("op", "source", "before", "after", "ts_ms", "ts_us", "ts_ns", "transaction"),
+    *("message", "patch", "filter", "updateDescription"),
+}
 
 
 def is_change_event(message: dict[str, Any]) -> bool:
     if "op" not in message:
         return False
-    has_source = message["op"] in _OPERATIONS and isinstance(message.get("source"), dict)
-    return has_source or isinstance(message.get("after", 0), dict | None)
+    is_envelope = message["op"] in _OPERATIONS and isinstance(message.get("source"), dict) and message.keys() <= _PARTS
+    return is_envelope or isinstance(message.get("after", 0), dict | None)
 
 
 def row_after(event: dict[str, Any]) -> dict[str, Any] | None:
