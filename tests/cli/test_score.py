@@ -210,6 +210,7 @@ def test_a_failure_leaves_the_older_output_as_it_was(score, tmp_path):
     assert (tmp_path / "out.jsonl").read_text() == "older"
 
 
+@pytest.mark.server
 def test_sigterm_leaves_no_draft(start):
     process = start("-", "-o", "out.jsonl")
     deadline = time.monotonic() + PATIENCE
@@ -223,6 +224,7 @@ def test_sigterm_leaves_no_draft(start):
 
 
 @pytest.mark.parametrize("form", ["csv", "jsonl"])
+@pytest.mark.server
 def test_a_pipes_rows_are_answered_one_by_one_and_as_the_files_are(score, start, form):
     expected = score("plant.csv")[1].encode().splitlines(keepends=True)
     header, *lines = plant_csv().splitlines()
@@ -239,6 +241,7 @@ def test_a_pipes_rows_are_answered_one_by_one_and_as_the_files_are(score, start,
     assert (out, process.returncode) == (b"".join(expected[320:]), 0)
 
 
+@pytest.mark.server
 def test_csv_from_a_pipe_comes_at_once_in_the_tables_order(start):
     process = start("-", "--format", "csv", "--fields", "value")
     process.stdin.write(b"z,late,site,a\n1.5,,north,2.5\n")
@@ -250,12 +253,14 @@ def test_csv_from_a_pipe_comes_at_once_in_the_tables_order(start):
     assert b"held no number" not in err
 
 
+@pytest.mark.server
 def test_a_packed_newest_first_pipe(score, start):
     header, *lines = plant_csv().splitlines()
     out, _ = start("-").communicate(gzip.compress("\n".join([header, *reversed(lines)]).encode()), PATIENCE)
     assert out.decode() == score("plant.csv")[1]
 
 
+@pytest.mark.server
 def test_a_closed_pipe_ends_quietly(start, tmp_path):
     (tmp_path / "long.csv").write_text(plant_csv(3000))
     process = start("long.csv")
@@ -265,6 +270,7 @@ def test_a_closed_pipe_ends_quietly(start, tmp_path):
     assert all(line.startswith(b"csm-stream: ") and b"pipe" not in line for line in process.stderr)
 
 
+@pytest.mark.server
 def test_a_terminal_gets_a_bar_a_table_and_a_summary(start):
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
@@ -280,11 +286,13 @@ def test_a_terminal_gets_a_bar_a_table_and_a_summary(start):
     assert b'"version"' not in shown
 
 
+@pytest.mark.server
 def test_a_first_run_says_that_it_is_compiling(start, tmp_path):
     process = start("plant.csv", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
     assert any(b"compiling" in line for line in process.stderr)
 
 
+@pytest.mark.server
 def test_a_later_run_does_not(score, start):
     score("plant.csv")
     assert b"compiling" not in start("plant.csv").communicate(timeout=PATIENCE)[1]

@@ -1,5 +1,6 @@
 """`score` on tables of several streams: on all cores, and to Parquet."""
 
+import gc
 import json
 import sys
 import threading
@@ -93,6 +94,17 @@ def test_parquet_holds_the_records(score, monkeypatch, name):
             wanted |= {f"{channel}.{field}": value for channel, value in record.get(field, {}).items()}
         assert {key: row[key] for key in wanted} == wanted
         assert f"{row['time']:%FT%T.%f}Z" == record["time"]
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_an_error_leaves_no_parquet_file_and_no_second_complaint(score, monkeypatch):
+    monkeypatch.setattr(parquet, "_CELLS_IN_GROUP", 3000)
+    with open("fleet.csv", "a") as file:
+        file.write("1.5,2.5,3.5,p2,2025-01-01 00:00:00\n" * 1500 + "a,c,b,time,unit\n")
+    monkeypatch.setattr("csm_stream.reading.files.columns.Column.is_open", property(lambda self: not self.sample))
+    status, _, said = score(*FLEET, "-o", "out.parquet")
+    gc.collect()
+    assert (status, "second header" in said[-1], list(Path().glob("*out*"))) == (1, True, [])
 
 
 def test_parquet_without_its_library_names_the_extra_and_leaves_no_file(score, monkeypatch):

@@ -98,6 +98,7 @@ def test_numbers():
         assert isinstance(Numbers((), rng.choice(["point", "comma"]), True).read(mutated(rng, point)), float | None)
 
 
+@pytest.mark.server
 def test_files(tmp_path):
     rng, read_well = random.Random(0), 0
     seeds = [*LAYOUTS.values(), *(content for form in FORMS.values() if isinstance(content := form(), str))]

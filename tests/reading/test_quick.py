@@ -78,6 +78,7 @@ def test_every_layout(both):
     assert 0 < shares["total"] < 1
 
 
+@pytest.mark.server
 def test_damaged_tables(both):
     rng, shares = random.Random(0), []
     options = [{}, {}, {"missing": "0,9,NA"}, {"stream_column": "b"}, {"label": "a"}, {"time_column": "none"}]

@@ -346,6 +346,7 @@ def test_a_long_table_in_either_order(tmp_path):
 
 
 @pytest.mark.parametrize("row", ["{0},{1:.17f},{1:.17f}\n", '{{"time":{0},"a":{1:.17f},"b":{1:.17f}}},\n'])
+@pytest.mark.server
 def test_memory_does_not_grow_with_the_length(tmp_path, monkeypatch, row):
     monkeypatch.setattr(opening, "BLOCK", 2**14)
 

@@ -78,6 +78,7 @@ def test_no_segment_reaches_across_a_gap_and_a_slower_pace_is_no_gap():
     assert trace.bounds[0, trace.gaps() + 1].tolist() == [4003, 777, 1501]
 
 
+@pytest.mark.server
 def test_memory_does_not_grow_with_rows_or_incidents(monkeypatch):
     monkeypatch.setattr(page, "CELLS", 4000)
     monkeypatch.setattr(incidents, "KEPT", 100)

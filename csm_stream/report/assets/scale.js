@@ -31,7 +31,8 @@ function verticalRange(cells, codes, reach) {
   );
   [low, high] = [Math.min(low, shown[0] ?? low), Math.max(high, shown.at(-1) ?? high)];
   [low, high] = [Math.max(low, -1e300), Math.min(high, 1e300)];
-  const pad = high - low > 1e-12 * Math.abs(high) ? 0.12 * (high - low) : 0.05 * Math.abs(high) || 1;
+  const wanted = Math.max(0.12 * (high - low), 0.6 * band - (high - low) / 2);
+  const pad = wanted > 1e-12 * Math.abs(high) ? Math.min(wanted, 1e300) : 0.05 * Math.abs(high) || 1;
   return [low - pad, high + pad];
 }
 
