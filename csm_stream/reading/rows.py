@@ -38,7 +38,7 @@ class Rows(Sequence[Reading]):
     @overload
     def __getitem__(self, which: slice | Ints) -> Rows: ...
     def __getitem__(self, which: Any) -> Reading | Rows:
-        if isinstance(which, int):
+        if isinstance(which, int | np.integer):
             return next(iter(self[np.array([which])]))
         return replace(
             self,

@@ -153,6 +153,7 @@ def test_a_header_of_several_lines_as_pandas_writes_it(tmp_path, columns, level_
         (",north,,south\ntime,flow,head,flow\n", ["north.flow", "north.head", "south.flow"]),
         ("Price,Close,High,Low\nTicker,ACME,ACME,ACME\nDate,,,\n", ["Close", "High", "Low"]),
         ("part,fan,fan,pump\naxis,0,1,0\ntime,,,\n", ["fan.0", "fan.1", "pump.0"]),
+        ("Station,Hill,4711,v2\ntime,heat,heat,flow\n", ["heat", "heat_2", "flow"]),
         ("time,heat,heat,flow\n,°C,°F,l/s\n", ["heat", "heat_2", "flow"]),
     ],
 )

@@ -210,8 +210,13 @@ def _with_index_line(lines: list[_Line], start: int, body: _Body) -> Header | No
 
 def _levels(above: list[list[str]], heading: list[str], used: int) -> list[list[str]]:
     """The heading, and those lines beside it that it takes to tell its columns apart."""
-    usable = [cells if cells is heading or _could_group(cells) else [] for cells in above]
-    return levels.needed(usable, next(i for i, cells in enumerate(above) if cells is heading), used)
+    place = next(i for i, cells in enumerate(above) if cells is heading)
+    # A line above the names puts some of them together; one that differs in every column is a title.
+    titles = [i < place and len(set(cells)) == len(cells) and all(cells) for i, cells in enumerate(above)]
+    usable = [
+        c if c is heading or (_could_group(c) and not title) else [] for c, title in zip(above, titles, strict=True)
+    ]
+    return levels.needed(usable, place, used)
 
 
 def _could_group(cells: list[str]) -> bool:

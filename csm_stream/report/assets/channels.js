@@ -146,9 +146,11 @@ function drawChannel(plot, view, channel) {
       { fillcolor: colour(kind), opacity: 0.15 },
     ),
   );
+  const [band, ...readings] = readingTraces(columns, cells, range, count);
   const traces = [
+    band,
     ...shades,
-    ...readingTraces(columns, cells, range, count),
+    ...readings,
     ...gapCovers(view, range, count),
     ...extremeMarks(columns, cells, range, (view.range[1] - view.range[0]) / pixels),
     ...flagMarks(view, channel, cells, range, pixels),
