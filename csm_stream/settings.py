@@ -211,6 +211,10 @@ def idle(patterns: Iterable[str], names: Collection[str]) -> list[str]:
     return [pattern for pattern in patterns if not any(matches(name, [pattern]) for name in names)]
 
 
+def flags_of(names: Iterable[str]) -> str:
+    return ", ".join("--" + name.replace("_", "-") for name in names)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a complaint about `word`, if something known is close to it."""
     return "".join(f"; did you mean {near!r}?" for near in difflib.get_close_matches(word, list(known), 1))

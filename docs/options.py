@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from csm_stream.cli.configuration import describe, flag_of, variable_of
+from csm_stream.cli.configuration import flag_of, sections, variable_of
 from csm_stream.cli.main import COMMANDS
 
 PAGE = Path(__file__).with_name("configuration.md")
@@ -20,13 +20,13 @@ def line(key, default, definition):
 def page():
     users = {}
     for command in sorted(COMMANDS, key=("score", "run", "watch", "tell", "fit", "simulate", "demo").index):
-        for group in import_module(f"csm_stream.cli.{command}").SETTINGS:
-            users.setdefault(group, []).append(f"`{command}`")
+        for group, settings in sections(import_module(f"csm_stream.cli.{command}").SETTINGS):
+            users.setdefault(group, (settings, []))[1].append(f"`{command}`")
     text = PAGE.read_text().partition(MARK)[0] + MARK
-    for group, commands in users.items():
-        text += f"\n## {group.TITLE.capitalize()} options\n\nFor {', '.join(commands)}.\n\n"
+    for group, (settings, commands) in users.items():
+        text += f"\n## {group.TITLE[0].upper()}{group.TITLE[1:]} options\n\nFor {', '.join(commands)}.\n\n"
         text += "| option | default | meaning |\n|---|---|---|\n"
-        text += "".join(line(*setting[1:]) for setting in describe(group))
+        text += "".join(line(*setting[1:]) for setting in settings)
     return text
 
 

@@ -25,6 +25,13 @@ def describe(group: type[Settings]) -> Iterator[tuple[str, str, Any, Setting]]:
         yield item.name, definition.flag or item.name, item.default, definition
 
 
+def sections(groups: Iterable[type[Settings]]) -> Iterator[tuple[type[Settings], list[tuple[str, str, Any, Setting]]]]:
+    """Each group, and then any that it extends, with the settings that it declares itself."""
+    for group in groups:
+        for part in group.__mro__[: group.__mro__.index(Settings)]:
+            yield part, [item for item in describe(part) if item[0] in part.__annotations__]
+
+
 def flag_of(key: str) -> str:
     return "--" + key.replace("_", "-")
 
@@ -35,9 +42,9 @@ def variable_of(key: str) -> str:
 
 def add_settings(parser: argparse.ArgumentParser, groups: Iterable[type[Settings]]) -> None:
     parser.add_argument("--config", metavar="FILE.toml", help="settings file; a flag beats CSM_*, which beats the file")
-    for group in groups:
+    for group, settings in sections(groups):
         section = parser.add_argument_group(f"{group.TITLE} options")
-        for name, key, default, definition in describe(group):
+        for name, key, default, definition in settings:
             if definition.secret:
                 continue
             shown = "" if default is None or default is False or default == () else f" (default: {default})"

@@ -43,6 +43,8 @@ class Finding(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="OUT.html", help="also write a page of charts that works offline")
+    parser.add_argument("--live", action="store_true", help="watch simulated plants on the live page instead")
+    parser.add_argument("--listen", metavar="HOST:PORT", help="the address of that page (default: 127.0.0.1:9464)")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -50,6 +52,12 @@ def run(arguments: argparse.Namespace) -> int:
     from csm_stream.streams.replay import Replay, file_reader
     from csm_stream.writing.output import check_targets
 
+    if arguments.live:
+        from csm_stream.cli.live_demo import run_live
+
+        return run_live(arguments)
+    if arguments.listen:
+        raise SettingError("--listen goes only with --live")
     if arguments.report == "-":
         raise SettingError("--report needs the name of a file")
     print(f"{TITLE}\n{CREDIT}\n", file=sys.stderr)

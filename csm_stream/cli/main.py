@@ -19,8 +19,8 @@ from importlib import import_module
 from csm_stream.cli.configuration import add_settings, misspelt_variables, read_file
 from csm_stream.settings import SettingError
 
-COMMANDS = ("demo", "score", "run", "fit", "simulate")
-_ANNOUNCING = ("demo", "score", "fit")  # `run` says in its own log that it is compiling, and `simulate` never does.
+COMMANDS = ("demo", "score", "watch", "run", "tell", "fit", "simulate")
+_ANNOUNCING = ("demo", "score", "fit")  # `run` and `watch` say in their own log that they are compiling.
 
 
 class _Version(argparse.Action):
@@ -87,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.config = read_file(arguments.config, arguments.known_settings)
             for complaint in misspelt_variables(arguments.known_settings):
                 print(f"csm-stream: {complaint}", file=sys.stderr)
-        if arguments.announces:
+        if arguments.announces and not getattr(arguments, "live", False):
             _announce_compiling()
         status = int(arguments.command(arguments))
         sys.stdout.flush()

@@ -6,16 +6,13 @@ Each message key is a stream of its own. Workers with the same --group share the
 from __future__ import annotations
 
 import argparse
-import logging
+from contextlib import ExitStack
 
 from csm_stream.cli.configuration import load
-from csm_stream.monitor.options import Options
-from csm_stream.reading.messages.schemas.options import RegistryOptions
-from csm_stream.reading.options import InputOptions, RecordOptions
+from csm_stream.cli.serving import SHARED, logged, new_context
 from csm_stream.service.options import KafkaOptions, ServiceOptions
-from csm_stream.settings import SettingError
 
-SETTINGS = (ServiceOptions, KafkaOptions, Options, InputOptions, RecordOptions, RegistryOptions)
+SETTINGS = (ServiceOptions, KafkaOptions, *SHARED)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,20 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     service, kafka = load(ServiceOptions, arguments), load(KafkaOptions, arguments)
-    scoring = load(Options, arguments), load(InputOptions, arguments), load(RecordOptions, arguments)
-    registry = load(RegistryOptions, arguments)
     service.check()
 
-    from csm_stream.service.logs import start_logging
-    from csm_stream.service.worker import serve
+    def work() -> None:
+        from csm_stream.service.worker import serve
 
-    start_logging(service.log_format, service.log_level)
-    try:
-        serve(kafka, service, *scoring, registry)
-    except Exception as error:
-        if service.log_format == "plain":
-            raise
-        # Whoever reads JSON lines must get the last one, which matters most, as JSON too.
-        logging.getLogger(__name__).error("%s", error, exc_info=not isinstance(error, OSError | ValueError))
-        return 2 if isinstance(error, SettingError) else 1
-    return 0
+        with ExitStack() as stack:
+            serve(new_context(arguments, service, stack), kafka)
+
+    return logged(service, work)

@@ -9,7 +9,7 @@ import math
 import re
 import zlib
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,17 +35,34 @@ def packed(bounds: Floats, fields: Floats) -> dict[str, Any]:
     }
 
 
-def render(title: str, data: dict[str, Any]) -> bytes:
+class Live(NamedTuple):
+    """What a service adds to the page: HTML above and below its header, and a script that may ask the service."""
+
+    above: str = ""
+    below: str = ""
+    style: str = ""
+    script: str = ""
+
+
+def as_json(data: Any) -> str:
+    """With no "<" in it, so that a name cannot end a script element."""
+    return json.dumps(_strict(data), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def render(title: str, data: dict[str, Any], live: Live | None = None) -> bytes:
+    live = live or Live()
     heading, _, note = title.partition("\n")
     assets = files(__package__) / "assets"
     parts = {
         "title": html.escape(heading),
         "note": html.escape(note),
-        "style": (assets / "page.css").read_text("utf-8"),
-        # With no "<" in it, a name cannot end the script element.
-        "data": json.dumps(_strict(data), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        "policy": "; connect-src 'self'" * bool(live.script),
+        "above": live.above,
+        "below": live.below,
+        "style": (assets / "page.css").read_text("utf-8") + live.style,
+        "data": as_json(data),
         "plotly": (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
-        "script": "\n".join((assets / f"{name}.js").read_text("utf-8") for name in _PARTS),
+        "script": "\n".join((assets / f"{name}.js").read_text("utf-8") for name in _PARTS) + live.script,
     }
     template = (assets / "page.html").read_text("utf-8")
     return re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], template).encode("utf-8", "replace")

@@ -2,41 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
-from csm_stream.monitor.options import Options
 from csm_stream.reading.messages.schemas.registry import Registry
 from csm_stream.reading.options import InputOptions, RecordOptions
-from csm_stream.service.options import ServiceOptions
-from csm_stream.service.sources.kafka.connection import Connection
-from csm_stream.service.sources.kafka.consumer import Member, Reader
-from csm_stream.service.sources.kafka.outbox import Outbox
-from csm_stream.service.sources.kafka.topics import Topic
+from csm_stream.service.options import LoopOptions
+from csm_stream.service.state.local import StateFile
+from csm_stream.service.web.board import Board
 from csm_stream.service.web.health import Health
 from csm_stream.service.web.metrics import Metrics
+from csm_stream.streams.options import ByStream, MemoryOptions
+
+Own = TypeVar("Own", bound=LoopOptions, covariant=True)
 
 
 @dataclass(frozen=True)
-class Context:
+class Context(Generic[Own]):
     """Lasts as long as the process."""
 
-    options: ServiceOptions
-    monitor: Options
+    options: Own
+    by_stream: ByStream
     input: InputOptions
     records: RecordOptions
     metrics: Metrics
     health: Health
     registry: Registry | None = None
-
-
-@dataclass(frozen=True)
-class Clients:
-    """Lasts until Kafka fails."""
-
-    connection: Connection
-    input: Topic
-    member: Member
-    outbox: Outbox
-    reader: Reader
-    first_partitions: int
-    """How many the input had when the worker started."""
+    memory: MemoryOptions = field(default_factory=MemoryOptions)
+    board: Board = field(default_factory=lambda: Board(0))
+    initial: StateFile | None = None
+    """What streams that are new start from."""

@@ -7,8 +7,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from csm_stream.reading.messages.schemas.options import secret_of, secret_text, web_address
-from csm_stream.settings import SettingError, Settings, choice, duration, integer, setting, several, switch, text
+from csm_stream.reading.messages.schemas.options import web_address
+from csm_stream.settings import (
+    SettingError,
+    Settings,
+    choice,
+    hidden,
+    integer,
+    period,
+    secret_of,
+    setting,
+    several,
+    size,
+    switch,
+    text,
+)
 
 MAX_TOPIC_NAME = 249
 
@@ -35,12 +48,6 @@ def topic_name(value: Any) -> str:
     return str(value)
 
 
-def _period(value: Any) -> float:
-    if (seconds := duration(value)) <= 0:
-        raise ValueError(f"expected a duration above zero, got {value!r}")
-    return seconds
-
-
 def _client_settings(value: Any) -> tuple[tuple[str, Any], ...]:
     """Pairs from `NAME=VALUE` items or from a TOML table, in which dotted names arrive nested."""
     if isinstance(value, Mapping):
@@ -64,12 +71,12 @@ class KafkaOptions(Settings):
     TITLE = "Kafka"
 
     brokers: tuple[str, ...] = setting((), several(_broker), "the brokers to contact first", "HOST:PORT", many=True)
-    connect_timeout: float = setting(10, _period, "how long to try the brokers at the start", "DURATION")
+    connect_timeout: float = setting(10, period, "how long to try the brokers at the start", "DURATION")
     tls: bool = setting(False, switch, "connect with TLS; implied by the other TLS options")
     tls_ca: str | None = setting(None, text, "PEM certificates to trust, in place of the system's", "FILE")
     tls_cert: str | None = setting(None, text, "the client's PEM certificate, for mutual TLS", "FILE")
     tls_key: str | None = setting(None, text, "the client's PEM key, unless it is in --tls-cert", "FILE")
-    tls_key_password: str | None = setting(None, secret_text, "the password of the client's key", secret=True)
+    tls_key_password: str | None = setting(None, hidden, "the password of the client's key", secret=True)
     tls_key_password_file: str | None = setting(None, text, "a file in place of CSM_TLS_KEY_PASSWORD", "FILE")
     sasl_mechanism: str | None = setting(
         None,
@@ -81,7 +88,7 @@ class KafkaOptions(Settings):
     )
     sasl_username: str | None = setting(None, text, "the SASL user, or the OAuth client's id", "NAME")
     sasl_password: str | None = setting(
-        None, secret_text, "the SASL user's password, or the OAuth client's secret", secret=True
+        None, hidden, "the SASL user's password, or the OAuth client's secret", secret=True
     )
     sasl_password_file: str | None = setting(None, text, "a file in place of CSM_SASL_PASSWORD", "FILE")
     oauth_token_url: str | None = setting(None, web_address, "where OAUTHBEARER gets its tokens", "URL")
@@ -109,13 +116,42 @@ class KafkaOptions(Settings):
 
 
 @dataclass(frozen=True)
-class ServiceOptions(Settings):
+class LoopOptions(Settings):
     TITLE = "service"
+
+    listen: str = setting("127.0.0.1:9464", _address, "the address of the live page, metrics and probes", "HOST:PORT")
+    page_memory: int = setting(64_000_000, size, "what the live page may keep of recent rows; 0 turns it off", "SIZE")
+    initial_state: str | None = setting(None, text, "a file of score --state, for new streams to start from", "PATH")
+    checkpoint_rows: int = setting(
+        5000, integer(1, 10**9), "messages that recovery may have to replay, for each stream in memory", "N"
+    )
+    checkpoint_interval: float = setting(300, period, "the longest that a row waits for a snapshot", "DURATION")
+    unusable_state: str = setting(
+        "stop", choice("stop", "discard"), "what to do when stored state is gone or cannot go on", "stop|discard"
+    )
+    max_streams: int = setting(100_000, integer(1, 10**6), "streams in one partition; more are refused", "N")
+    streams_in_memory: int = setting(
+        5000, integer(1, 10**6), "streams that a worker holds; the others wait in the stored state", "N"
+    )
+    idle_after: float = setting(3600, period, "silence after which a stream leaves memory", "DURATION")
+    metric_streams: int = setting(1000, integer(0, 10**6), "streams that get series of their own", "N")
+    metric_channels: int = setting(2000, integer(0, 10**7), "channels, of all streams, that get series", "N")
+    stall_timeout: float = setting(120, period, "time without progress after which /healthz fails", "DURATION")
+    log_format: str = setting("plain", choice("plain", "json"), "plain or json", "FORMAT")
+    log_level: str = setting(
+        "info", choice("debug", "info", "warning", "error"), "debug, info, warning or error", "LEVEL"
+    )
+
+
+@dataclass(frozen=True)
+class ServiceOptions(LoopOptions):
+    TITLE = "topic"
 
     input: str = setting(None, topic_name, "the topic of rows; a message's key names its stream", "TOPIC")
     output: str = setting(None, topic_name, "the topic for one record a row", "TOPIC")
     alerts: str | None = setting(None, topic_name, "a topic for alerts as they open and close", "TOPIC")
     dead_letters: str | None = setting(None, topic_name, "a topic for messages that cannot be read", "TOPIC")
+    commands: str | None = setting(None, topic_name, "a topic for the commands of tell, and their answers", "TOPIC")
     state_topic: str | None = setting(None, topic_name, "the compacted topic; GROUP-state unless given", "TOPIC")
     create_topics: bool = setting(False, switch, "create missing topics, as is always done for the state topic")
     group: str | None = setting(None, text, "the consumer group; csm-stream-INPUT unless given", "NAME")
@@ -124,31 +160,11 @@ class ServiceOptions(Settings):
     )
     exactly_once: bool = setting(False, switch, "write in transactions, for read_committed readers")
     wait_for_brokers: bool = setting(False, switch, "wait for brokers that are down at the start, and do not exit")
-    listen: str = setting("127.0.0.1:9464", _address, "the address of /metrics, /healthz and /readyz", "HOST:PORT")
-    checkpoint_rows: int = setting(
-        5000, integer(1, 10**9), "messages that recovery may have to replay, for each stream in memory", "N"
-    )
-    checkpoint_interval: float = setting(300, _period, "the longest that a row waits for a snapshot", "DURATION")
-    unusable_state: str = setting(
-        "stop", choice("stop", "discard"), "what to do when stored state is gone or has other options", "stop|discard"
-    )
     unreadable_input: str = setting(
         "stop", choice("stop", "skip"), "what to do at damaged batches, or at a schema that cannot be used", "stop|skip"
     )
     tombstones: str = setting(
         "ignore", choice("ignore", "forget"), "whether a message with no value ends its stream", "ignore|forget"
-    )
-    max_streams: int = setting(100_000, integer(1, 10**6), "streams in one partition; more are refused", "N")
-    streams_in_memory: int = setting(
-        5000, integer(1, 10**6), "streams that a worker holds; the others wait in the state topic", "N"
-    )
-    idle_after: float = setting(3600, _period, "silence after which a stream leaves memory", "DURATION")
-    metric_streams: int = setting(1000, integer(0, 10**6), "streams that get series of their own", "N")
-    metric_channels: int = setting(2000, integer(0, 10**7), "channels, of all streams, that get series", "N")
-    stall_timeout: float = setting(120, _period, "time without progress after which /healthz fails", "DURATION")
-    log_format: str = setting("plain", choice("plain", "json"), "plain or json", "FORMAT")
-    log_level: str = setting(
-        "info", choice("debug", "info", "warning", "error"), "debug, info, warning or error", "LEVEL"
     )
 
     @property
@@ -164,7 +180,7 @@ class ServiceOptions(Settings):
 
     @property
     def destinations(self) -> list[str]:
-        return [topic for topic in (self.output, self.alerts, self.dead_letters) if topic]
+        return [topic for topic in (self.output, self.alerts, self.dead_letters, self.commands) if topic]
 
     def check(self) -> None:
         """Refuse what only the whole group shows to be wrong."""
@@ -175,3 +191,12 @@ class ServiceOptions(Settings):
             raise SettingError(f"the service would read what it writes: {self.input} is also the input")
         if self.state in (self.input, *self.destinations):
             raise SettingError(f"the state needs a topic of its own, and {self.state} has another use")
+        if self.commands in (self.output, self.alerts or "", self.dead_letters or ""):
+            raise SettingError(f"--commands needs a topic of its own, and {self.commands} has another use")
+
+
+@dataclass(frozen=True)
+class StateOptions(Settings):
+    TITLE = "state file"
+
+    state: str | None = setting(None, text, "where watch keeps its state, and finds the commands of tell", "PATH")

@@ -1,37 +1,22 @@
-"""The process: start-up, signals, and a new session after each failure of Kafka."""
+"""`run`: the first contact with Kafka, and a new session after each of its failures."""
 
 from __future__ import annotations
 
-import gc
 import logging
-import os
 import random
-import signal
-import sys
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 
-import numpy as np
-import prometheus_client
-
-from csm_stream.model.compiling import on_compile
-from csm_stream.monitor.monitor import Monitor
-from csm_stream.monitor.options import Options
-from csm_stream.reading.messages.schemas.options import RegistryOptions
-from csm_stream.reading.messages.schemas.registry import Registry
-from csm_stream.reading.options import InputOptions, RecordOptions
-from csm_stream.service.context import Context
-from csm_stream.service.options import KafkaOptions, ServiceOptions
+from csm_stream.service.options import KafkaOptions
+from csm_stream.service.process import get_going, serving_http
+from csm_stream.service.sources.kafka.clients import KafkaContext
 from csm_stream.service.sources.kafka.connection import Connection
 from csm_stream.service.sources.kafka.failures import KafkaFailure, Outage
 from csm_stream.service.sources.kafka.restarts import Restarts
 from csm_stream.service.sources.kafka.session import Session
 from csm_stream.service.sources.kafka.topic_setup import prepare_topics, warn_of_risks
 from csm_stream.service.sources.kafka.topics import Topic
-from csm_stream.service.web.health import Abandoned, Health
-from csm_stream.service.web.metrics import Metrics
-from csm_stream.service.web.server import serving
+from csm_stream.service.web.health import Abandoned
 
 log = logging.getLogger(__name__)
 
@@ -39,38 +24,21 @@ HEALTHY_SECONDS = 60.0
 """A session that has lasted this long, and repeats nothing, did not fail for the same cause as the one before."""
 
 
-def serve(
-    kafka: KafkaOptions,
-    options: ServiceOptions,
-    monitor: Options,
-    input: InputOptions,
-    records: RecordOptions,
-    registry: RegistryOptions,
-) -> None:
+def serve(context: KafkaContext, kafka: KafkaOptions) -> None:
     """Run until SIGTERM or SIGINT. What is wrong at the start is raised, and so is what starting over does not cure."""
-    prometheus_client.disable_created_metrics()
-    health, metrics = Health(options.stall_timeout), Metrics(options.metric_streams, options.metric_channels)
-    metrics.ready.set_function(lambda: health.unreadiness() is None)
-    context = Context(
-        options, monitor, input, records, metrics, health, Registry(registry) if registry.schema_registry else None
-    )
-    # Until the worker joins its group there is nothing to finish, and a compilation cannot be interrupted.
-    _on_signal(lambda: os._exit(0))
-    with serving(options.listen, metrics.registry, health) as url:
+    with serving_http(context) as url:
         topics = _first_contact(context, kafka)
-        warn_of_risks(options, topics)
-        log.info("metrics are at %s/metrics", url)
-        _warm_up()
-        _on_signal(health.stop)
+        warn_of_risks(context.options, topics)
+        get_going(context, url)
         try:
-            _work(context, kafka, topics[options.input].partitions)
+            _work(context, kafka, topics[context.options.input].partitions)
         except Abandoned:
             log.warning("stopped without Kafka's answer; the next owner goes on from the last commit")
         else:
             log.info("stopped")
 
 
-def _first_contact(context: Context, kafka: KafkaOptions) -> dict[str, Topic]:
+def _first_contact(context: KafkaContext, kafka: KafkaOptions) -> dict[str, Topic]:
     context.health.waiting_for = "connecting to Kafka"
     while True:
         try:
@@ -82,28 +50,7 @@ def _first_contact(context: Context, kafka: KafkaOptions) -> dict[str, Topic]:
             time.sleep(1)
 
 
-def _on_signal(action: Callable[[], None]) -> None:
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: action())
-
-
-def _warm_up() -> None:
-    """Have the engine compiled or loaded before the worker holds partitions that others could serve."""
-    on_compile(lambda: log.info("compiling the engine; this is done once, and can take a minute or more"))
-    rows = np.random.default_rng(0).normal(size=(120, 3))
-    rows[70, 0], rows[80, 1] = 50, np.nan
-    monitor = Monitor(["a", "b", "c"], warmup=50, window=60, refit_every=20)
-    monitor.update(rows)
-    Monitor.restore(monitor.snapshot()).update(rows[0])
-    # Full collections would otherwise walk numba's objects over and over, in pauses of many milliseconds.
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000, 10, 10)
-    # Each message crosses several threads, and at the default each crossing can wait 5 ms behind a scrape.
-    sys.setswitchinterval(0.001)
-
-
-def _work(context: Context, kafka: KafkaOptions, partitions: int) -> None:
+def _work(context: KafkaContext, kafka: KafkaOptions, partitions: int) -> None:
     health, restarts = context.health, Restarts()
     while not health.stopping:
         session, started = None, time.monotonic()

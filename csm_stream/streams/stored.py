@@ -9,6 +9,7 @@ from typing import Any
 from csm_stream.monitor.hosted import HostedMonitor
 from csm_stream.monitor.options import Options
 from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
+from csm_stream.settings import SettingError
 
 _TRAILER = struct.Struct("<Q")
 _PREFIX = 64  # Enough of a snapshot to hold its checksum.
@@ -30,6 +31,11 @@ def split(data: bytes) -> tuple[dict[str, Any], bytes]:
     if header.get("monitor") != _mark(monitor):
         raise SnapshotError("the snapshot is damaged: its parts do not belong together")
     return header, monitor
+
+
+def check_interval(header: dict[str, Any], interval: float | None) -> None:
+    if (header["intervals"] or {"length": 0})["length"] != round((interval or 0) * 1e6):
+        raise SettingError("its rows were made with another --interval")
 
 
 def monitor_under(snapshot: bytes, options: Options) -> tuple[HostedMonitor, list[str]]:

@@ -16,7 +16,6 @@ from csm_stream.monitor.scores import Alert, Scores
 from csm_stream.reading.options import InputOptions
 from csm_stream.reading.readings import MessageError, Reading, check_width
 from csm_stream.reading.rows import Rows
-from csm_stream.settings import SettingError
 from csm_stream.streams import stored
 from csm_stream.streams.arranging import arranged
 from csm_stream.streams.commands import Answer, Command
@@ -81,6 +80,8 @@ class Stream:
         self.rebuilt: list[str] = []
         """The options whose change made `restore` rebuild a part of the monitor."""
         self.silence = Silence()
+        self.paused: tuple[str | None, ...] = ()
+        """The channels that were told to pause, with None for the whole stream."""
         self._told: tuple[Command, ...] = ()
         """Commands since the last row, which the next row's record shows."""
         self._options = monitor
@@ -111,6 +112,10 @@ class Stream:
         except ValueError as error:
             return Answer(error=str(error)), None
         self._told += (command,)
+        if command.command == "pause":
+            self.paused = tuple(dict.fromkeys([*self.paused, command.channel]))
+        elif command.command == "resume":
+            self.paused = tuple(name for name in self.paused if command.channel not in (name, None))
         if self._intervals is not None:
             self._intervals.set_answered(False)
         return Answer(self.rows_seen), self.silence.told(command)
@@ -247,6 +252,7 @@ class Stream:
             "blank_rows": self._blank_rows,
             "intervals": None if self._intervals is None else self._intervals.state(),
             "told": self._told,
+            "paused": self.paused,
             "silence": self.silence.state(),
         }
         return stored.join(header, self.monitor.snapshot() if self.monitor else b"")
@@ -266,8 +272,7 @@ class Stream:
         """The stream, under these options. Raises `SnapshotError`, or `SettingError` if it cannot follow them."""
         header, snapshot = stored.split(data)
         self = cls(header["name"], options, monitor)
-        if (header["intervals"] or {"length": 0})["length"] != round((options.interval or 0) * 1e6):
-            raise SettingError("its rows were made with another --interval")
+        stored.check_interval(header, options.interval)
         if snapshot:
             self.monitor, self.rebuilt = stored.monitor_under(snapshot, monitor)
             self._columns = {name: i for i, name in enumerate(self.monitor.channels)}
@@ -276,5 +281,5 @@ class Stream:
         self._admitted, self.last_time = {*self._columns, *header["admitted"]}, header["last_time"]
         self._blank_rows = header["blank_rows"]
         self._told = tuple(Command(*command) for command in header.get("told", ()))
-        self.silence = Silence(header.get("silence"))
+        self.silence, self.paused = Silence(header.get("silence")), tuple(header.get("paused", ()))
         return self

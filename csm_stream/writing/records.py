@@ -148,7 +148,10 @@ def alert_events(batch: Batch) -> list[tuple[int, bytes]]:
     events = []
     for alert in batch.scores.alerts:
         row = alert.index - batch.scores.start
-        time = None if np.isnat(batch.times[row]) else f"{batch.times[row]}Z"
-        head = {"version": VERSION, "stream": batch.stream, "time": time}
-        events.append((row, orjson.dumps(head | alert_fields(alert))))
+        events.append((row, orjson.dumps(alert_event(batch.stream, batch.times[row].astype(int).item(), alert))))
     return events
+
+
+def alert_event(stream: str, microseconds: int | None, alert: Alert) -> dict[str, Any]:
+    time = np.datetime64(microseconds, "us")
+    return {"version": VERSION, "stream": stream, "time": None if np.isnat(time) else f"{time}Z"} | alert_fields(alert)

@@ -8,7 +8,7 @@ import signal
 import sys
 
 from csm_stream.cli.main import main
-from csm_stream.service.sources.kafka.partition import Partition
+from csm_stream.service.partition import Partition
 from csm_stream.service.sources.kafka.producer import Producer
 from csm_stream.service.sources.kafka.session import Session
 from csm_stream.service.state import topic as store
@@ -44,7 +44,7 @@ def install(step, how):
     def scored(original, self, scorer):
         original(self, scorer)
         reach("scored")
-        reach("records_sent", scorer._outbox.settle)
+        reach("records_sent", scorer._sink._outbox.settle)
 
     def send(original, self, values):
         items = list(values.items())

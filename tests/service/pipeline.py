@@ -15,13 +15,10 @@ from kafka.errors import RetriableError
 
 from csm_stream.cli.configuration import load
 from csm_stream.cli.main import build_parser, main
-from csm_stream.cli.run import SETTINGS
-from csm_stream.reading.messages.schemas.registry import Registry
-from csm_stream.service.context import Context
+from csm_stream.cli.serving import new_context
+from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.service.sources.kafka.connection import Connection
 from csm_stream.service.sources.kafka.session import Session
-from csm_stream.service.web.health import Health
-from csm_stream.service.web.metrics import Metrics
 from tests.service.cluster import wait_for
 
 MODEL = ("--warmup", "40", "--window", "120", "--refit-every", "50")
@@ -97,10 +94,9 @@ class Pipeline:
         """
         parsed = build_parser().parse_args(["run", "--brokers", self.cluster.brokers, *self.arguments(options)])
         parsed.config = {}
-        service, kafka, *scoring, schemas = (load(group, parsed) for group in SETTINGS)
-        registry = Registry(schemas) if schemas.schema_registry else None
-        context, ends = Context(service, *scoring, Metrics(100, 1000), Health(60), registry), self.ends()
+        service, kafka, ends = load(ServiceOptions, parsed), load(KafkaOptions, parsed), self.ends()
         with contextlib.ExitStack() as resources:
+            context = new_context(parsed, service, resources)
             session = Session(context, Connection(kafka), resources)
             wait_for(lambda: session.turn() or (not context.health.waiting_for and self.commits() == ends))
             context.health.stop()
@@ -183,6 +179,7 @@ class Pipeline:
         events = Counter(
             (event["stream"], event["id"], event["state"])
             for event in (json.loads(message.value) for message in self.cluster.read(self.alerts))
+            if event["kind"] != "silent"  # A test may well leave its streams without rows for half a minute.
         )
         alerts = {(r["stream"], alert["id"], alert["state"]) for r in expected.values() for alert in r["alerts"]}
         assert events.keys() == alerts

@@ -7,7 +7,7 @@ import pytest
 from csm_stream.monitor.options import Options
 from csm_stream.reading.messages.decoder import Decoder
 from csm_stream.reading.options import InputOptions
-from csm_stream.service import scoring
+from csm_stream.service.sources.kafka import intake
 from tests.service.toy_kafka import Service
 
 ROW = b'{"x": 1}'
@@ -92,7 +92,7 @@ def test_a_stream_that_was_named_by_a_whole_envelope_goes_on_under_that_name(mon
     old, new = (bare({"schema": {"type": "string"}, "payload": name}) for name in "ab")
     service = Service(monkeypatch)
     with monkeypatch.context() as earlier:
-        earlier.setattr(scoring, "stream_name", lambda key, *_: key.decode())
+        earlier.setattr(intake, "stream_name", lambda key, *_: key.decode())
         service.send([(old, ROW)])
         service.work()
     service.send([(old, ROW), (new, ROW)])

@@ -62,9 +62,9 @@ def test_changed_options_stop_the_worker_unless_state_can_follow_or_may_go(clust
     rows = interleaved(streams=1, count=200)
     pipeline = stored(cluster, rows[:60])
 
-    refused = pipeline.start("--window", "150")
+    refused = pipeline.start("--interval", "1s")
     assert refused.wait() == 2
-    assert "was made with another --window" in refused.log
+    assert "was made with another --interval" in refused.log
 
     pipeline.send(rows[60:100])
     pipeline.work("--mute", "c1")
@@ -72,8 +72,8 @@ def test_changed_options_stop_the_worker_unless_state_can_follow_or_may_go(clust
     assert all("c1" not in json.loads(message.value)["channels"] for message in cluster.read(pipeline.alerts))
 
     pipeline.send(rows[100:110])
-    metric = pipeline.work("--window", "150", "--unusable-state", "discard")
-    assert newest(pipeline, "pump-0") == (9, "warming_up")
+    metric = pipeline.work("--interval", "1s", "--unusable-state", "discard")
+    assert newest(pipeline, "pump-0") == (8, "warming_up")
     assert metric("csm_state_losses_total", cause="discarded") == 1
 
 

@@ -9,15 +9,16 @@ from types import SimpleNamespace
 
 from csm_stream.monitor.options import Options
 from csm_stream.reading.options import InputOptions, RecordOptions
-from csm_stream.service import streams
+from csm_stream.service import loop, partition, steering, streams
 from csm_stream.service.context import Context
 from csm_stream.service.options import ServiceOptions
-from csm_stream.service.sources.kafka import partition, session
+from csm_stream.service.sources.kafka import session
 from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.topics import Topic
 from csm_stream.service.state import topic as store
 from csm_stream.service.web.health import Health
 from csm_stream.service.web.metrics import Metrics
+from csm_stream.streams.options import ByStream
 
 
 class ToyKafka:
@@ -28,10 +29,10 @@ class ToyKafka:
         self.before_request = lambda: None
         ticks = itertools.count()
         clock = SimpleNamespace(monotonic=lambda: next(ticks) / 100, time=lambda: 1e9)
-        for module in (partition, session, streams):
+        for module in (loop, partition, session, steering, streams):
             monkeypatch.setattr(module, "time", clock)
         monkeypatch.setattr(store, "CHUNK_BYTES", 700)
-        monkeypatch.setattr(session, "_UPKEEP_BURST", 1)
+        monkeypatch.setattr(loop, "_UPKEEP_BURST", 1)
         monkeypatch.setattr(session, "prepare_topics", lambda *_: self.topics)
         monkeypatch.setattr(session, "check_unchanged", lambda *_: None)
         monkeypatch.setattr(session, "Producer", lambda _, __, identity: ToyProducer(self, bool(identity)))
@@ -178,7 +179,7 @@ class Service:
 
     def work(self, turns=None):
         """One worker, for some turns or else until all is committed and it has stopped in good order."""
-        health, monitor = Health(60), Options(warmup=20, window=24, refit_every=20)
+        health, monitor = Health(60), ByStream(Options(warmup=20, window=24, refit_every=20))
         context = Context(self.options, monitor, InputOptions(), RecordOptions(), self.metrics, health, self.registry)
         with ExitStack() as resources:
             worker = session.Session(context, None, resources)

@@ -26,7 +26,7 @@ _KEPT_ANSWERS = 1000
 _TABLES = (
     "streams (name TEXT PRIMARY KEY, snapshot BLOB NOT NULL)",
     "notes (name TEXT PRIMARY KEY, value BLOB NOT NULL)",
-    "journal (offset INTEGER PRIMARY KEY, timestamp INTEGER, key BLOB, value BLOB)",
+    "journal (offset INTEGER PRIMARY KEY, timestamp INTEGER, head BLOB, numbers BLOB)",
     "commands (id INTEGER PRIMARY KEY AUTOINCREMENT, stream TEXT, command TEXT, channel TEXT, answer BLOB)",
 )
 
@@ -36,8 +36,8 @@ class InUse(OSError):
 
 
 class StateFile:
-    def __init__(self, path: str, connection: sqlite3.Connection) -> None:
-        self.path, self._connection = path, connection
+    def __init__(self, path: str, connection: sqlite3.Connection, is_lasting: bool = True) -> None:
+        self.path, self._connection, self.is_lasting = path, connection, is_lasting
 
     def _rows(self, statement: str, *values: Any) -> list[Any]:
         with _explained(self.path):
@@ -70,9 +70,12 @@ class StateFile:
     def put_note(self, name: str, value: Any) -> None:
         self._rows("REPLACE INTO notes VALUES (?, ?)", name, orjson.dumps(value))
 
-    def journal(self, first: int, most: int) -> list[tuple[int, int, bytes | None, bytes]]:
+    def journal(self, first: int, most: int) -> list[tuple[int, int, bytes, bytes]]:
         """Messages that `watch` has taken and that are not yet in every snapshot."""
         return self._rows("SELECT * FROM journal WHERE offset >= ? ORDER BY offset LIMIT ?", first, most)
+
+    def journal_end(self) -> int:
+        return int(self._rows("SELECT coalesce(max(offset) + 1, 0) FROM journal")[0][0])
 
     def append(self, messages: Iterable[Sequence[Any]]) -> None:
         self._connection.executemany("INSERT INTO journal VALUES (?, ?, ?, ?)", messages)
@@ -132,7 +135,7 @@ def holding(path: str | None) -> Iterator[StateFile]:
             stack.enter_context(_locked(path))
         with _explained(name):
             connection = sqlite3.connect(os.path.abspath(path) if path else "", _BUSY_SECONDS, isolation_level=None)
-        file = StateFile(name, stack.enter_context(closing(connection)))
+        file = StateFile(name, stack.enter_context(closing(connection)), path is not None)
         file._prepare()
         yield file
 

@@ -7,7 +7,7 @@ partition's snapshots. The metadata of the group's committed offset points at th
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ import orjson
 
 from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
 
-VERSION = 1
+VERSION = 2
 MANIFEST, SNAPSHOT = "m", "s"
+ALERT, ANSWER = "alert", "answer"
 _POINTER = "csm-stream:"
 
 
@@ -59,6 +60,17 @@ class Entry(NamedTuple):
     snapshot: Blob | None
     """None if the stream was forgotten there."""
     last_row_at: float
+    allowance: float | None = None
+    """The seconds after its last row at which the stream is silent by its own pace, if it can be."""
+    silent: bool = False
+
+
+class Notice(NamedTuple):
+    """An event that no row gives: a silent alert, or the answer to a command."""
+
+    kind: str
+    stream: str
+    fields: dict[str, Any]
 
 
 @dataclass
@@ -77,29 +89,36 @@ class Manifest:
     streams: dict[str, Entry] = field(default_factory=dict)
     unknown_schemas: dict[str, list[int]] = field(default_factory=dict)
     """The first and last offset at which the registry did not have a schema, since a replay must find the same."""
+    unsent: list[Notice] = field(default_factory=list)
+    """To be sent once this manifest is committed, so that nobody hears of what a crash could still undo."""
+    commands: tuple[str, str, int] | None = None
+    """The name and id of the commands topic, and the offset before which all of it is in the snapshots."""
 
     @property
     def snapshots(self) -> list[Blob]:
         return [entry.snapshot for entry in self.streams.values() if entry.snapshot]
 
-    def to_bytes(self) -> bytes:
+    def to_json(self) -> dict[str, Any]:
         streams = [
-            (name, at, blob and (blob.id, blob.offsets), time) for name, (at, blob, time) in self.streams.items()
+            (name, at, blob and (blob.id, blob.offsets), *rest) for name, (at, blob, *rest) in self.streams.items()
         ]
-        fields = vars(self) | {"streams": streams}
-        if not self.unknown_schemas:
-            del fields["unknown_schemas"]  # Earlier releases, which may share the group, refuse the field.
-        body = orjson.dumps(fields)
-        return pack({"manifest": VERSION}, {"json": np.frombuffer(body, np.uint8)})
+        return vars(self) | {"streams": streams, "unsent": list(map(tuple, self.unsent))}
+
+    @classmethod
+    def from_json(cls, body: dict[str, Any]) -> Manifest:
+        streams = {name: Entry(at, blob and Blob(*blob), *rest) for name, at, blob, *rest in body["streams"]}
+        unsent = [Notice(*notice) for notice in body.get("unsent", ())]
+        return replace(cls(**body), streams=streams, unsent=unsent)
+
+    def to_bytes(self) -> bytes:
+        return pack({"manifest": VERSION}, {"json": np.frombuffer(orjson.dumps(self.to_json()), np.uint8)})
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Manifest:
         header, arrays = unpack(data)
         if header["manifest"] > VERSION:
             raise SnapshotError(f"the checkpoint is from a newer release: it has version {header['manifest']}")
-        body = orjson.loads(arrays["json"].tobytes())
-        streams = {name: Entry(at, blob and Blob(*blob), time) for name, at, blob, time in body["streams"]}
-        return cls(**body | {"streams": streams})
+        return cls.from_json(orjson.loads(arrays["json"].tobytes()))
 
 
 def pointer_to(manifest: Blob) -> str:

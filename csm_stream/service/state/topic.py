@@ -13,7 +13,7 @@ from contextlib import closing
 from typing import Any
 
 from csm_stream.monitor.snapshot import SnapshotError
-from csm_stream.service.context import Clients, Context
+from csm_stream.service.sources.kafka.clients import Clients, KafkaContext
 from csm_stream.service.sources.kafka.consumer import Reader
 from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.producer import Producer
@@ -24,7 +24,7 @@ _KEY_ROOM = 100
 
 
 class Store:
-    def __init__(self, context: Context, clients: Clients, partition: int, pointer: str) -> None:
+    def __init__(self, context: KafkaContext, clients: Clients, partition: int, pointer: str) -> None:
         options = context.options
         self._topic, self._partition = options.state, partition
         self._clients, self._metrics = clients, context.metrics
@@ -114,8 +114,11 @@ class Store:
         if commit and commit.metadata != self.pointer:
             raise KafkaFailure(f"another worker has taken partition {self._partition}")
 
-    def write(self, data: bytes, kind: str = SNAPSHOT) -> Blob:
+    def write(self, stream: str, data: bytes) -> Blob:
         """The blob's offsets are known after the outbox has settled and `resolve` has run."""
+        return self._write(data, SNAPSHOT)
+
+    def _write(self, data: bytes, kind: str) -> Blob:
         outbox = self._clients.outbox
         size = min(CHUNK_BYTES, outbox.room(self._topic) - _KEY_ROOM)
         chunks = [data[start : start + size] for start in range(0, len(data), size)]
@@ -167,7 +170,7 @@ class Store:
         manifest.serial += 1
         self._condemned += self._garbage
         manifest.swept, manifest.garbage, self._garbage = self._span.stop, self._condemned, []
-        self._manifest = self.write(manifest.to_bytes(), MANIFEST)
+        self._manifest = self._write(manifest.to_bytes(), MANIFEST)
 
     def collect(self) -> None:
         """Delete what the manifest does without, now that the group has accepted it."""

@@ -21,6 +21,7 @@ class Health:
         self._stall_timeout = stall_timeout
         self._beat_at = math.inf  # Compiling comes before the first beat, and takes as long as it takes.
         self._stop_at: float | None = None
+        self._finished = False
         self.waiting_for: str | None = "starting"
         self.connected: Callable[[], bool] = lambda: False
 
@@ -38,9 +39,13 @@ class Health:
         now = time.monotonic()
         self._stop_at = now if self._stop_at is None else min(self._stop_at, now - SAVE_SECONDS)
 
+    def finish(self) -> None:
+        """The input has ended. Nobody is waiting, so the snapshots may take as long as they need."""
+        self._finished = True
+
     @property
     def stopping(self) -> bool:
-        return self._stop_at is not None
+        return self._stop_at is not None or self._finished
 
     @property
     def time_to_save(self) -> bool:

@@ -49,20 +49,23 @@ class Metrics(Collector):
         self._latencies = np.zeros(len(_BUCKETS) + 1, np.int64)
         self._latency_sum = 0.0
         self.lags: Callable[[], dict[int, int]] = dict
+        self.silent: Callable[[], set[str]] = set
+        """The streams with an open silent alert, in memory or not."""
+        self._learning = False
 
         self.rejected = self._counter("csm_rejected_messages", "Messages that were refused", reason=REASONS)
         self.events = self._counter("csm_input_events", "Irregular input that was taken by its rule", event=EVENTS)
         self.state_losses = self._counter("csm_state_losses", "Times that state could not be recovered", cause=LOSSES)
         self.replayed = self._counter("csm_replayed_messages", "Messages read again to recover state")
         self.checkpoints = self._counter("csm_checkpoints", "Checkpoints committed")
-        self.state_bytes = self._counter("csm_state_written_bytes", "Bytes written to the state topic")
-        self.evictions = self._counter("csm_evictions", "Streams moved from memory to the state topic")
+        self.state_bytes = self._counter("csm_state_written_bytes", "Bytes written to the stored state")
+        self.evictions = self._counter("csm_evictions", "Streams moved from memory to the stored state")
         self.reconnects = self._counter("csm_reconnects", "Times that a Kafka failure made the worker start over")
         self._refit_failures = self._counter("csm_refit_failures", "Refits that failed and left the last model in use")
         self._refits = Histogram(
             "csm_refit_duration_seconds", "Time of a refit", buckets=_BUCKETS, registry=self.registry
         )
-        self.ready = Gauge("csm_ready", "1 when connected, in the group and recovered", registry=self.registry)
+        self.ready = Gauge("csm_ready", "1 when connected and recovered, and in its group", registry=self.registry)
         build = Gauge("csm_build_info", "The release", ["version"], registry=self.registry)
         build.labels(version("csm-stream")).set(1)
         self.known_streams = Gauge("csm_known_streams", "Streams in memory or stored", registry=self.registry)
@@ -76,13 +79,22 @@ class Metrics(Collector):
                 counter.labels(value)
         return counter
 
+    def set_learning(self, learning: bool) -> None:
+        """While a history is read, its alerts are not shown as active, and its rows do not count as late."""
+        if self._learning and not learning:
+            for series in self._all:
+                series.drop_past_alerts()
+        self._learning = learning
+
     def refit(self, stream: str, seconds: float, error: Exception | None) -> None:
         self._refits.observe(seconds)
         if error is not None:
             log.warning("a refit of stream %r failed, and its last model stays in use: %s", stream, error)
 
     def latency(self, timestamps_ms: list[int]) -> None:
-        """Count messages that are done now, by their Kafka timestamps."""
+        """Count messages that are done now, by their timestamps."""
+        if self._learning:
+            return
         stamps = np.array(timestamps_ms)
         ages = (self._clock() - stamps[stamps >= 0] / 1000).clip(0)
         self._latencies += np.bincount(np.searchsorted(_BUCKETS, ages), minlength=len(self._latencies))
@@ -130,7 +142,7 @@ class Metrics(Collector):
             lag.add_metric([str(partition)], behind)
         yield lag
         buckets = list(zip([*map(str, _BUCKETS), "+Inf"], self._latencies.cumsum().tolist(), strict=True))
-        meaning = "From a message's Kafka timestamp until it is scored"
+        meaning = "From a message's timestamp until it is scored"
         yield HistogramMetricFamily("csm_processing_latency_seconds", meaning, buckets, self._latency_sum)
         yield from self._by_stream(listed, now)
         yield from self._by_channel(listed, now)
@@ -178,8 +190,11 @@ class Metrics(Collector):
             for series in listed
             for channel, _ in series.cells([0.0] * series.shown)
             for kind in KINDS
+            if kind != "silent"
         }
-        active = {(series.name, *pair) for series in everyone for pair in series.active(now)}
+        states.update({(series.name, "", "silent"): 0 for series in listed})
+        active = {(series.name, *pair) for series in everyone for pair in series.active(now) if not self._learning}
+        active.update((name, "", "silent") for name in self.silent())
         states.update(dict.fromkeys(active & states.keys(), 1))
         states.update(dict.fromkeys(islice(sorted(active - states.keys()), max(self._max_channels, 1000)), 1))
         meaning = "1 while an alert is open, and for a minute after"

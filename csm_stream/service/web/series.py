@@ -99,6 +99,9 @@ class StreamSeries:
             self.spread = scores.spread[-1].copy()
             self.shift_expected = scores.shift_expected[-1:].flatten()
 
+    def drop_past_alerts(self) -> None:
+        self._held = {}
+
     def active(self, now: float) -> set[tuple[str, str]]:
         """The channel and kind of each alert that is open, or was within the last minute."""
         return self._open | {pair for pair, until in self._held.copy().items() if until >= now}

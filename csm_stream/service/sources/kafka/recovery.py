@@ -4,30 +4,25 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Generator
-from typing import Any
 
-from csm_stream.monitor.options import Options
 from csm_stream.monitor.snapshot import SnapshotError
-from csm_stream.service.context import Clients, Context
+from csm_stream.service.sources.kafka.clients import Clients, KafkaContext
 from csm_stream.service.sources.kafka.consumer import Commit
 from csm_stream.service.state.manifest import Manifest
 from csm_stream.service.state.topic import Store
-from csm_stream.settings import SettingError
+from csm_stream.service.state.unusable import discard_or_stop, fit_to_options
 
 log = logging.getLogger(__name__)
 
-_WAY_OUT = "--unusable-state discard to warm up afresh"
-
 
 def recover(
-    context: Context, clients: Clients, store: Store, partition: int, commit: Commit | None
+    context: KafkaContext, clients: Clients, store: Store, partition: int, commit: Commit | None
 ) -> Generator[None, None, Manifest]:
     """The manifest to go on from, found in short steps so that the worker keeps its place in the group."""
     try:
         manifest = yield from store.find()
     except SnapshotError as error:
-        cause = f"the state of partition {partition} cannot be read: {error}"
-        _discard_or_stop(context, cause, SnapshotError(f"{cause}; give {_WAY_OUT}"))
+        discard_or_stop(context, SnapshotError(f"the state of partition {partition} cannot be read: {error}"))
         manifest = None
     kept = clients.reader.span(context.options.input, partition)
     if manifest is None:
@@ -40,34 +35,10 @@ def recover(
     input_id = clients.input.id or manifest.input_id
     manifest.input_id = manifest.input_id or input_id
     _fit_to_commit(manifest, commit if manifest.input_id == input_id else None, partition)
-    if changed := _conflicts(context, manifest):
-        cause = f"the state of partition {partition} was made with another {', '.join(changed)}"
-        _discard_or_stop(context, cause, SettingError(f"{cause}; go back to it, or give {_WAY_OUT}"))
-        for snapshot in manifest.snapshots:
-            store.discard(snapshot)
-        manifest.streams, manifest.floor = {}, manifest.delivered
-    manifest.options = _shaping_options(context)
+    for snapshot in fit_to_options(context, manifest, f"the state of partition {partition}"):
+        store.discard(snapshot)
     _fit_to_input(context, manifest, input_id, kept, partition)
     return manifest
-
-
-def _discard_or_stop(context: Context, cause: str, stop: Exception) -> None:
-    if context.options.unusable_state == "stop":
-        raise stop
-    log.error("%s; it is discarded, and its streams warm up afresh", cause, extra={"kind": cause})
-    context.metrics.state_losses.labels("discarded").inc()
-
-
-def _shaping_options(context: Context) -> dict[str, Any]:
-    return {"monitor": context.monitor.as_dict(), "interval": context.input.interval}
-
-
-def _conflicts(context: Context, manifest: Manifest) -> list[str]:
-    if not manifest.options or not (manifest.snapshots or manifest.floor < manifest.delivered):
-        return []
-    then = Options(**{name: manifest.options["monitor"].get(name) for name in context.monitor.as_dict()})
-    changed = then.conflicts(context.monitor) + ["interval"] * (manifest.options["interval"] != context.input.interval)
-    return ["--" + name.replace("_", "-") for name in changed]
 
 
 def _fit_to_commit(manifest: Manifest, commit: Commit | None, partition: int) -> None:
@@ -82,7 +53,7 @@ def _fit_to_commit(manifest: Manifest, commit: Commit | None, partition: int) ->
     manifest.delivered = max(manifest.delivered, commit.offset)
 
 
-def _fit_to_input(context: Context, manifest: Manifest, input_id: str, kept: range, partition: int) -> None:
+def _fit_to_input(context: KafkaContext, manifest: Manifest, input_id: str, kept: range, partition: int) -> None:
     if manifest.input_id != input_id or manifest.delivered > kept.stop:
         # Stored offsets mean nothing in a topic that was made anew or lost its end.
         start = kept.start if manifest.input_id != input_id else kept.stop

@@ -33,7 +33,7 @@ def prepare_topics(connection: Connection, options: ServiceOptions) -> dict[str,
         found = {name: find(name, options.create_topics, source) for name in options.destinations}
         state = find(options.state, True, source, STATE_CONFIG)
         _check(options, state, found)
-        _check_rights([source, state], "READ")
+        _check_rights([source, state, *(topic for name, topic in found.items() if name == options.commands)], "READ")
         _check_rights([state, *found.values()], "WRITE")
         if state.partitions < source.partitions:
             state = topics.grow(state.name, source.partitions)
@@ -55,6 +55,8 @@ def _check(options: ServiceOptions, state: Topic, destinations: dict[str, Topic]
             raise Refused(f"topic {topic.name} needs a max.message.bytes of at least 10000")
     if options.dead_letters and destinations[options.dead_letters].compacted:
         raise Refused(f"the dead-letter topic {options.dead_letters} is compacted, which would lose dead letters")
+    if options.commands and destinations[options.commands].compacted:
+        raise Refused(f"the commands topic {options.commands} is compacted, which would lose commands")
 
 
 def _check_rights(topics: list[Topic], operation: str) -> None:

@@ -1,0 +1,63 @@
+"""`demo --live`: simulated plants as a source for `watch`."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import time
+from collections.abc import Iterator
+
+from csm_stream.cli.serving import logged
+from csm_stream.cli.watch import watch
+from csm_stream.reading.readings import Reading
+from csm_stream.samples.faults import Fault
+from csm_stream.samples.plant import FIRST_FAULT, Plant
+from csm_stream.service.options import LoopOptions
+from csm_stream.service.sources.source import Delivery, Pumped
+from csm_stream.settings import SettingError
+
+log = logging.getLogger(__name__)
+
+PLANTS, CHANNELS = 5, 6
+STEP_MILLISECONDS = 250
+_HISTORY = FIRST_FAULT
+"""Rows that come at once, so that nobody waits for a warm-up."""
+_FAULT_EVERY = 600
+_FIRST = Fault("shift", "pressure", _HISTORY + 20, 160, 3.5)
+
+
+class Plants(Pumped):
+    name = "demo"
+
+    def deliveries(self) -> Iterator[Delivery]:
+        plants = {
+            f"plant-{number + 1}": Plant(CHANNELS, 0, number, _FAULT_EVERY, [] if number else [_FIRST])
+            for number in range(PLANTS)
+        }
+        start = (int(time.time() * 1000) // STEP_MILLISECONDS - _HISTORY) * STEP_MILLISECONDS
+        done, end = 0, _HISTORY
+        while not self._closed.is_set():
+            arrivals = []
+            for name, plant in plants.items():
+                values, _, faults = plant.read(end - done)
+                for row, cells in enumerate(values.tolist(), done):
+                    moment = start + STEP_MILLISECONDS * row
+                    arrivals.append((moment, Reading(name, 1000 * moment, plant.channels, cells)))
+                for fault in faults:
+                    log.info("planted in %s: %s of %s at row %d", name, fault.kind, fault.channel, fault.start)
+            yield Delivery(arrivals, complete_until=time.time(), is_history=not done)
+            done, end = end, end + 1
+            self._closed.wait((start + STEP_MILLISECONDS * done) / 1000 - time.time())
+
+
+def run_live(arguments: argparse.Namespace) -> int:
+    if arguments.report:
+        raise SettingError("--live shows a page of its own, and does not go with --report")
+    options = LoopOptions(listen=arguments.listen)
+    arguments = argparse.Namespace(config={}, output=None, format="table")
+
+    def work() -> None:
+        log.info("watching %d simulated plants, with faults at random; Ctrl-C stops", PLANTS)
+        watch(arguments, options, None, lambda *_: Plants())
+
+    return logged(options, work)

@@ -1,0 +1,82 @@
+"""Tell a stream what only its operator can know.
+
+accept: this is the new normal. relearn: forget the past, as for a sensor that was replaced.
+pause: work is going on, so nothing alerts and nothing is learned. resume: it is over.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from dataclasses import dataclass
+
+from csm_stream.cli.configuration import load
+from csm_stream.service.options import KafkaOptions, ServiceOptions, StateOptions
+from csm_stream.settings import SettingError, Settings, borrowed, period, setting, suggestion
+from csm_stream.streams.commands import COMMANDS, Answer, Command
+
+
+@dataclass(frozen=True)
+class TellOptions(Settings):
+    TITLE = "tell"
+
+    commands: str | None = borrowed(ServiceOptions, "commands")
+    answer_timeout: float = setting(30, period, "how long to wait for the answer", "DURATION")
+
+
+SETTINGS = (StateOptions, TellOptions, KafkaOptions)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    where = "(--state PATH | --brokers HOST:PORT --commands TOPIC)"
+    parser.usage = f"%(prog)s STREAM {'|'.join(COMMANDS)} [--channel NAME] {where}"
+    parser.add_argument("stream", metavar="STREAM", help="its name, as in the records")
+    parser.add_argument("word", metavar="COMMAND", choices=COMMANDS, help=", ".join(COMMANDS))
+    parser.add_argument("--channel", metavar="NAME", help="only this channel; the whole stream unless given")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options, state = load(TellOptions, arguments), load(StateOptions, arguments).state
+    stream, command = arguments.stream, Command(arguments.word, arguments.channel)
+    # A flag beats what only a variable or the settings file names.
+    topic = None if arguments.state and not arguments.commands else options.commands
+    state = None if arguments.commands and not arguments.state else state
+    if state and not topic:
+        return _tell_file(state, stream, command, options.answer_timeout)
+    if topic and not state:
+        from csm_stream.service.sources.kafka.commands import tell
+
+        answer = tell(load(KafkaOptions, arguments), topic, stream, command, options.answer_timeout)
+        return _say(stream, command, answer, f"on topic {topic}")
+    raise SettingError(
+        "tell needs either --state PATH, for watch and score, or --brokers and --commands TOPIC, for run"
+    )
+
+
+def _tell_file(path: str, stream: str, command: Command, seconds: float) -> int:
+    from csm_stream.service.state.local import is_held, visiting
+    from csm_stream.streams.stored import split
+
+    with visiting(path) as file:
+        if not is_held(path):
+            # After a kill, the journal may hold streams and channels that no snapshot has yet.
+            if not file.journal(0, 1):
+                if (snapshot := file.snapshot(stream)) is None:
+                    raise ValueError(f"{path} has no stream {stream!r}{suggestion(stream, file.names())}")
+                command.check(stream, split(snapshot)[0]["channels"])
+            file.ask(stream, command)
+            print(f"{stream}: {command} is stored in {path}, and takes effect when score or watch goes on from it")
+            return 0
+        number, deadline = file.ask(stream, command), time.monotonic() + seconds
+        while (answer := file.answer(number)) is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+    return _say(stream, command, answer, f"in {path}")
+
+
+def _say(stream: str, command: Command, answer: Answer | None, where: str) -> int:
+    if answer is None:
+        raise OSError(f"no answer came in time; the command waits {where}, and may yet take effect")
+    if answer.row is None:
+        raise ValueError(answer.error or f"there is no stream {stream!r}")
+    print(f"{stream}: {command} takes effect at row {answer.row}")
+    return 0
