@@ -3,12 +3,15 @@
 import signal
 import socket
 import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.service.sources.kafka.connection import Connection
 from csm_stream.service.sources.kafka.failures import Outage
+from csm_stream.service.sources.kafka.producer import Producer
 from csm_stream.service.sources.kafka.topic_setup import prepare_topics
 from csm_stream.service.sources.kafka.topics import Topics
 from deploy.broker import three_brokers
@@ -47,6 +50,10 @@ def coordinator_of(pipeline):
     return admin._manager.run(admin._find_coordinator_id, pipeline.group)
 
 
+def start_transactions(brokers, topics):
+    Producer(Connection(KafkaOptions(brokers)), topics, uuid.uuid4().hex).close()
+
+
 def in_sync(cluster):
     """The sets of brokers that hold a whole copy, over all partitions."""
     return {frozenset(p["isr_nodes"]) for topic in cluster.admin.describe_topics() for p in topic["partitions"]}
@@ -58,6 +65,7 @@ def test_workers_go_on_within_a_minute_of_a_frozen_broker_and_of_a_killed_one(tm
         pipelines = {False: Pipeline(cluster, 3, USUAL_SESSION), True: Pipeline(cluster, 3, USUAL_SESSION)}
         everyone = ("--brokers", cluster.brokers)
         workers = {once: p.start(*everyone, *["--exactly-once"] * once) for once, p in pipelines.items()}
+        pool = ThreadPoolExecutor(6)
         rows = interleaved(streams=9, count=1000)
 
         def send_and_see_committed(seconds):
@@ -78,6 +86,8 @@ def test_workers_go_on_within_a_minute_of_a_frozen_broker_and_of_a_killed_one(tm
                 pipeline.send(rows[len(pipeline.sent) :][:900])
             nodes[number - 1].process.send_signal(how)
             lost_at = time.monotonic()
+            # Of those that start now, a third are told at first that the lost broker is their coordinator.
+            newcomers = [pool.submit(start_transactions, everyone[1], made) for _ in range(6)]
 
             def is_dropped():
                 with Topics(Connection(KafkaOptions(nodes[min(others) - 1].address))) as topics:
@@ -87,6 +97,8 @@ def test_workers_go_on_within_a_minute_of_a_frozen_broker_and_of_a_killed_one(tm
             cluster.brokers = ",".join(nodes[other - 1].address for other in others)
             cluster.reconnect()
             send_and_see_committed(lost_at + PROMISED_SECONDS - time.monotonic())
+            for newcomer in newcomers:
+                newcomer.result(max(lost_at + PROMISED_SECONDS - time.monotonic(), 0))
             print(f"{how.name} to broker {number}: new rows committed after {time.monotonic() - lost_at:.0f} s")
 
         send_and_see_committed(240)

@@ -3,30 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from csm_stream.settings import SettingError, Settings, setting, text
-
-
-def secret_text(value: Any) -> str:
-    if not isinstance(value, str) or not value:
-        raise ValueError("expected text in quotes")
-    return value
-
-
-def secret_of(options: Settings, name: str) -> str | None:
-    """A secret, or what is now in the file that `NAME_file` names."""
-    path = getattr(options, f"{name}_file")
-    if path is None:
-        return getattr(options, name)
-    try:
-        return Path(path).read_text(encoding="utf-8").rstrip("\r\n")
-    except OSError as error:
-        raise SettingError(f"{name}_file: cannot read {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise SettingError(f"{name}_file: {path} is not text in UTF-8") from None
+from csm_stream.settings import Settings, hidden, setting, text
 
 
 def web_address(value: Any) -> str:
@@ -49,7 +29,7 @@ class RegistryOptions(Settings):
 
     schema_registry: str | None = setting(None, web_address, "where the schemas of Avro and Protobuf are", "URL")
     schema_registry_username: str | None = setting(None, text, "the user, for basic authentication", "NAME")
-    schema_registry_password: str | None = setting(None, secret_text, "that user's password", secret=True)
+    schema_registry_password: str | None = setting(None, hidden, "that user's password", secret=True)
     schema_registry_password_file: str | None = setting(
         None, text, "a file in place of CSM_SCHEMA_REGISTRY_PASSWORD", "FILE"
     )

@@ -11,9 +11,9 @@ from typing import Any
 from urllib.parse import quote
 
 from csm_stream.reading.messages.schemas.framing import Schema
-from csm_stream.reading.messages.schemas.options import RegistryOptions, secret_of
+from csm_stream.reading.messages.schemas.options import RegistryOptions
 from csm_stream.reading.messages.schemas.web import NoAnswer, Untrusted, ask
-from csm_stream.settings import SettingError
+from csm_stream.settings import SettingError, secret_of
 
 log = logging.getLogger(__name__)
 

@@ -9,6 +9,7 @@ from collections import deque
 from typing import Any
 
 from kafka import errors
+from kafka.future import Future
 from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
@@ -21,6 +22,7 @@ METADATA_AGE_MS = 3000
 _HEAD_START_SECONDS = 0.25
 """How long one address is tried alone, before the next is tried beside it."""
 _SUSPECT_SECONDS = 60.0
+_PAUSE_MS = 50
 
 
 class Unreachable(errors.KafkaTimeoutError):
@@ -32,7 +34,30 @@ class Unreachable(errors.KafkaTimeoutError):
 def network_client(**config: Any) -> Any:
     """For kafka-python's setting `kafka_client`."""
     selector = NetworkSelector(**config)
-    return KafkaNetClient(selector, _Connections(selector, **config))
+    return _Client(selector, _Connections(selector, **config))
+
+
+class _Client(KafkaNetClient):
+    """The producer sends a transaction's request again only after two exact signs of a lost broker.
+
+    After any other it forgets the request, or gives up for good.
+    """
+
+    def await_ready(self, node_id: Any, timeout_ms: float = ANSWER_MS) -> bool:
+        try:
+            return bool(super().await_ready(node_id, timeout_ms))
+        except errors.KafkaConnectionError:
+            self.poll(timeout_ms=_PAUSE_MS)
+            return False
+
+    def send(self, node_id: Any, request: Any, **_: Any) -> Any:
+        def fail(error: Exception) -> None:
+            is_lost = isinstance(error, errors.RetriableError)
+            answer.failure(errors.KafkaConnectionError(f"no answer from broker {node_id}") if is_lost else error)
+
+        answer = Future()
+        super().send(node_id, request).add_callback(answer.success).add_errback(fail)
+        return answer
 
 
 class _Connections(KafkaConnectionManager):

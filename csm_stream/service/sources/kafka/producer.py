@@ -54,8 +54,7 @@ class Producer:
         )
         self._unacknowledged: list[Any] = []
         self._bytes = 0
-        # The client can lose a transaction's request when a connection breaks, and then waits for its answer.
-        # There is no use in waiting for much longer than the transaction lives.
+        # There is no use in waiting for much longer than a transaction lives.
         lifetime = self._client.config["transaction_timeout_ms"] / 1000
         self._patience = lifetime + 5 if transactional_id else PATIENCE
         try:
