@@ -33,6 +33,7 @@ options: .venv/base
 
 picture: .venv/dev
 	$(BIN)/python -m docs.images.picture
+	$(BIN)/python -m docs.images.live_picture
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

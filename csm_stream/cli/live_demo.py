@@ -11,7 +11,7 @@ from csm_stream.cli.serving import logged
 from csm_stream.cli.watch import watch
 from csm_stream.reading.readings import Reading
 from csm_stream.samples.faults import Fault
-from csm_stream.samples.plant import FIRST_FAULT, Plant
+from csm_stream.samples.plant import Plant
 from csm_stream.service.options import LoopOptions
 from csm_stream.service.sources.source import Delivery, Pumped
 from csm_stream.settings import SettingError
@@ -19,11 +19,12 @@ from csm_stream.settings import SettingError
 log = logging.getLogger(__name__)
 
 PLANTS, CHANNELS = 5, 6
-STEP_MILLISECONDS = 250
-_HISTORY = FIRST_FAULT
-"""Rows that come at once, so that nobody waits for a warm-up."""
-_FAULT_EVERY = 600
-_FIRST = Fault("shift", "pressure", _HISTORY + 20, 160, 3.5)
+STEP_MILLISECONDS = 1000
+_HISTORY = 900
+"""Rows that come at once: enough for the warm-up, and to fill the charts."""
+_FAULT_EVERY = 400
+_FIRST = {0: Fault("shift", "pressure", _HISTORY + 3, 90, 3.5), 2: Fault("spike", "current", _HISTORY + 10, 1, 5.0)}
+"""By plant. Drawn faults would keep a visitor waiting."""
 
 
 class Plants(Pumped):
@@ -31,7 +32,9 @@ class Plants(Pumped):
 
     def deliveries(self) -> Iterator[Delivery]:
         plants = {
-            f"plant-{number + 1}": Plant(CHANNELS, 0, number, _FAULT_EVERY, [] if number else [_FIRST])
+            f"plant-{number + 1}": Plant(
+                CHANNELS, 0, number, _FAULT_EVERY, [_FIRST[number]] if number in _FIRST else []
+            )
             for number in range(PLANTS)
         }
         start = (int(time.time() * 1000) // STEP_MILLISECONDS - _HISTORY) * STEP_MILLISECONDS
@@ -43,7 +46,7 @@ class Plants(Pumped):
                 for row, cells in enumerate(values.tolist(), done):
                     moment = start + STEP_MILLISECONDS * row
                     arrivals.append((moment, Reading(name, 1000 * moment, plant.channels, cells)))
-                for fault in faults:
+                for fault in faults if done else ():
                     log.info("planted in %s: %s of %s at row %d", name, fault.kind, fault.channel, fault.start)
             yield Delivery(arrivals, complete_until=time.time(), is_history=not done)
             done, end = end, end + 1

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from csm_stream.service.output import Lines
     from csm_stream.service.sources.source import Source
     from csm_stream.service.state.local import StateFile
+    from csm_stream.service.watching import Watching
 
     Opener = Callable[[Context[LoopOptions], StateFile], Source]
 
@@ -46,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from csm_stream.writing.output import check_targets
 
-    options, state, opener = load(LoopOptions, arguments), load(StateOptions, arguments).state, _opener(arguments)
+    options, state, opener = load(LoopOptions, arguments), load(StateOptions, arguments).state, chosen_source(arguments)
     if state == "-":
         raise SettingError("--state needs the name of a file")
     if not arguments.format and (arguments.output or "").lower().endswith((".csv", ".gz", ".parquet", ".xlsx")):
@@ -58,21 +59,29 @@ def run(arguments: argparse.Namespace) -> int:
 
 def watch(arguments: argparse.Namespace, options: LoopOptions, state: str | None, opener: Opener) -> None:
     from csm_stream.service.process import get_going, serving_http
-    from csm_stream.service.state.local import holding
-    from csm_stream.service.watching import Watching
 
     with ExitStack() as stack:
         context = new_context(arguments, options, stack)
-        file = stack.enter_context(holding(state))
-        source = stack.enter_context(closing(opener(context, file)))
         url = stack.enter_context(serving_http(context))
-        loop = Watching(context, source, file, _output(arguments, context, stack))
-        source.start()
+        loop = started(arguments, context, state, opener, stack)
         get_going(context, url)
         loop.run()
 
 
-def _opener(arguments: argparse.Namespace) -> Opener:
+def started(
+    arguments: argparse.Namespace, context: Context[LoopOptions], state: str | None, opener: Opener, stack: ExitStack
+) -> Watching:
+    from csm_stream.service.state.local import holding
+    from csm_stream.service.watching import Watching
+
+    file = stack.enter_context(holding(state))
+    source = stack.enter_context(closing(opener(context, file)))
+    loop = Watching(context, source, file, _output(arguments, context, stack))
+    source.start()
+    return loop
+
+
+def chosen_source(arguments: argparse.Namespace) -> Opener:
     """A source on the command line beats those that only a variable or the settings file names."""
     prometheus, mqtt = load(PrometheusOptions, arguments), load(MqttOptions, arguments)
     given = [name for name in ("file", "prometheus", "mqtt") if getattr(arguments, name)]

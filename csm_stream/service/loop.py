@@ -41,7 +41,8 @@ class Loop(ABC):
         self._scorer = Scorer(context, intake, sink, self._keep_alive)
         self._memory = Memory(context.options.streams_in_memory, context.memory.limit)
         self._partitions: dict[int, Partition] = {}
-        self._polled_at = self._committed_at = self._upkeep_at = self._attended_at = time.monotonic()
+        self._polled_at = self._committed_at = self._upkeep_at = time.monotonic()
+        self._attended_at = -math.inf
         self._turned_at = time.time()
         self._tables_at: float | None = None
         self._upkeep_credit = 0.0

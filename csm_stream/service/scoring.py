@@ -11,6 +11,7 @@ from csm_stream.reading.readings import MessageError, Reading
 from csm_stream.service.context import Context
 from csm_stream.service.interfaces import Intake, Message, Sink
 from csm_stream.service.options import LoopOptions
+from csm_stream.service.steering import as_notice
 from csm_stream.service.streams import Streams
 
 log = logging.getLogger(__name__)
@@ -111,7 +112,7 @@ class Scorer:
         try:
             returned = stream.silence.heard([1000 * message.timestamp for message in work.messages])
             if returned and not step.replay:
-                self._sink.announce(step.partition, step.streams.notice(stream, returned, work.readings[0].time))
+                self._sink.announce(step.partition, as_notice(stream, returned, work.readings[0].time))
             batch = stream.feed(work.readings)
             refused = [*batch.refused, *(() if step.replay else self._sink.write(batch, step.partition, work.messages))]
         except Exception as error:

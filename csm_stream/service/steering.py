@@ -5,11 +5,14 @@ from __future__ import annotations
 import logging
 import time
 
+from csm_stream.monitor.scores import Alert
 from csm_stream.service.context import Context
 from csm_stream.service.options import LoopOptions
-from csm_stream.service.state.manifest import ANSWER, Notice
+from csm_stream.service.state.manifest import ALERT, ANSWER, Notice
 from csm_stream.service.streams import Streams
 from csm_stream.streams.commands import Answer, Request
+from csm_stream.streams.stream import Stream
+from csm_stream.writing.records import alert_event
 
 log = logging.getLogger(__name__)
 
@@ -18,13 +21,18 @@ LONGEST_GRACE = 300.0
 _SECONDS_A_TURN = 0.1
 
 
+def as_notice(stream: Stream, alert: Alert, moment: int | None) -> Notice:
+    """`moment` is in microseconds, by the clock of the stream's rows."""
+    return Notice(ALERT, stream.name, alert_event(stream.name, moment, alert))
+
+
 def obey(streams: Streams, request: Request) -> None:
     name, answer, notices = request.stream, Answer(), []
     if name in streams.known:
         stream = streams.get(name).stream
         answer, closing = stream.answer(request.command)
         if closing:
-            notices.append(streams.notice(stream, closing, None))
+            notices.append(as_notice(stream, closing, None))
         if answer.error:
             log.warning("refused the command %r: %s", str(request.command), answer.error)
         else:
@@ -49,6 +57,6 @@ def notice_silence(context: Context[LoopOptions], streams: Streams, heard: tuple
             log.warning("stream %r is silent: it has had no row for %.0f s", name, until - last_row_at)
             overdue = None if stream.last_time is None else stream.last_time + round(1e6 * allowance)
             resident.series.totals.alerts["silent"] += 1
-            streams.changed(name, [streams.notice(stream, stream.silence.open(stream.rows_seen), overdue)])
+            streams.changed(name, [as_notice(stream, stream.silence.open(stream.rows_seen), overdue)])
             opened = True
     return opened

@@ -9,16 +9,14 @@ from collections import OrderedDict
 from functools import partial
 from typing import NamedTuple
 
-from csm_stream.monitor.scores import Alert
 from csm_stream.service.context import Context
 from csm_stream.service.interfaces import Store
 from csm_stream.service.loading import loaded, look_at
 from csm_stream.service.memory import Memory, Resident
 from csm_stream.service.options import LoopOptions
-from csm_stream.service.state.manifest import ALERT, Entry, Manifest, Notice
+from csm_stream.service.state.manifest import Entry, Manifest, Notice
 from csm_stream.streams.silence import SHORTEST_SECONDS
 from csm_stream.streams.stream import Batch, Stream
-from csm_stream.writing.records import alert_event
 
 log = logging.getLogger(__name__)
 
@@ -122,10 +120,6 @@ class Streams:
 
     def _expect(self, name: str, last_row_at: float, allowance: float | None) -> None:
         self.due[name] = last_row_at + (self._context.by_stream.silent_after(name) or allowance or math.inf)
-
-    def notice(self, stream: Stream, alert: Alert, moment: int | None) -> Notice:
-        """`moment` is in microseconds, by the clock of the stream's rows."""
-        return Notice(ALERT, stream.name, alert_event(stream.name, moment, alert))
 
     def changed(self, name: str | None, notices: list[Notice]) -> None:
         """Store what was done to a stream between its rows, and send the notices once that is committed."""

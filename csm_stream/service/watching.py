@@ -42,7 +42,7 @@ class Watching(Loop):
             log.info(going_on, file.path, len(streams.known), manifest.delivered - manifest.floor)
         self._partition = Partition(0, journal, streams, range(manifest.floor, manifest.delivered), journal.end)
         self._add(self._partition)
-        self._delivery = Delivery()
+        self._delivery, self._has_asked = Delivery(), False
         output.go_on_from(journal.output)
         journal.append((), source.name, source.place)
         self._commit()
@@ -56,12 +56,21 @@ class Watching(Loop):
         if partition.position < self._journal.end:
             partition.backlog.extend(self._journal.since(partition.position))
             return True
+        if not self._has_asked:
+            # Commands that were left while nobody watched come before the first new row.
+            self._has_asked = True
+            self._attend()
         # Only now has the last delivery been scored.
         if self._source.trouble:
             partition.cut_off()
         elif self._delivery.complete_until is not None:
             partition.hear(self._delivery.complete_until)
-        self._delivery = delivery = self._source.take()
+        try:
+            self._delivery = delivery = self._source.take()
+        except (OSError, ValueError):
+            # All before the source's failure is sound, and must not be written again at the next start.
+            self._finish()
+            raise
         if delivery.arrivals or delivery.place is not None:
             partition.backlog.extend(self._journal.append(delivery.arrivals, self._source.name, delivery.place))
         self._source.acknowledge()
@@ -84,11 +93,6 @@ class Watching(Loop):
         self._health.waiting_for = self._source.trouble or learning
         if not self._partition.takes_commands:
             self._health.waiting_for = "recovering state"
-
-    def run(self) -> None:
-        # Commands that were left while nobody watched apply from the first row.
-        self._attend()
-        super().run()
 
     def _finish(self) -> None:
         partition = self._partition

@@ -32,14 +32,14 @@ def wait_for(condition, what="the condition", seconds=PATIENCE):
 
 
 class Worker:
-    """One `csm-stream run`, on a port of its own. `program` replaces `-m csm_stream`."""
+    """One `csm-stream run`, or another such `word`, on a port of its own. `program` replaces `-m csm_stream`."""
 
-    def __init__(self, arguments, log_path, env=None, program=("-m", "csm_stream")):
+    def __init__(self, arguments, log_path, env=None, program=("-m", "csm_stream"), word="run", **streams):
         self.address = f"127.0.0.1:{free_port()}"
         self._log_path = log_path
-        command = [sys.executable, *program, "run", "--listen", self.address, *map(str, arguments)]
+        command = [sys.executable, *program, word, "--listen", self.address, *map(str, arguments)]
         with log_path.open("wb") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | (env or {}))
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | (env or {}), **streams)
 
     @property
     def log(self):

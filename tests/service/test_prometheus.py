@@ -3,7 +3,8 @@
 import json
 import math
 import threading
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from tests.cli.running import MODEL
 from tests.service import servers
 from tests.service.cluster import wait_for
 from tests.service.pipeline import readings
+from tests.service.watching import Watch, records
 
 START, STEP, COUNT = 1_700_000_007, 600, 300
 """The start is on no multiple of the step, and the step is longer than Prometheus looks back."""
@@ -220,3 +222,52 @@ def test_series_are_named_by_what_tells_them_apart_and_keep_their_names():
     assert naming.of([disk("sda"), disk("sdb"), disk("sdb", "b")]) == ["io.sda", "io.sdb.a", "io.sdb"]
     names = Naming("x").of([(("a", "1.2"),), (("a", "1"), ("b", "2")), (("a", "9" * 999),)])
     assert (len(set(names)), max(map(len, names))) == (3, 256)
+
+
+@pytest.mark.server
+def test_watch_learns_from_node_exporters_history_and_fills_every_gap(tmp_path, command):
+    with ExitStack() as stack:
+        exporter = stack.enter_context(servers.node_exporter(tmp_path / "exporter"))
+        server = stack.enter_context(servers.prometheus(tmp_path / "prometheus", scrape=exporter.address))
+        wait_for(lambda: server.has("node_memory_MemFree_bytes offset 2s"))
+        cpu = 'cpu=sum by (instance, mode) (node_cpu_seconds_total{mode=~"idle|user"})'
+        words = "--prometheus", server.url, "--query", cpu, "--query", "free=node_memory_MemFree_bytes"
+        words += "--by", "instance", "--step", "50ms"
+
+        def follows(watch):
+            now = datetime.now(UTC).isoformat()
+            watch.until(lambda: records() and records()[-1]["time"] > now)
+
+        with Watch(*words, "--since", "1h", "--delay", "1s") as watch:
+            follows(watch)
+            assert watch.context.health.unreadiness() is None
+            server.stop()
+            watch.until(lambda: watch.context.health.unreadiness() == "Prometheus does not answer")
+        with Watch(*words, "--delay", "1s") as watch:
+            watch.rest(0.5)
+            server.start()
+            follows(watch)
+        found = records()
+        backtest = command("score", *words, *MODEL, "--since", found[0]["time"], "--until", found[-1]["time"]).records
+    assert [(r["index"], r["time"]) for r in found] == [(r["index"], r["time"]) for r in backtest]
+    assert (found[-1]["stream"], list(found[-1]["expected"])) == (exporter.address, ["cpu.idle", "cpu.user", "free"])
+
+
+@pytest.mark.server
+def test_the_alerts_of_a_history_are_written_but_page_nobody(prometheus, command):
+    with Watch(
+        "--prometheus", prometheus.url, *QUERIES, "--step", STEP, "--since", START, "--silent-after", "never"
+    ) as watch:
+        watch.until(lambda: len(records()) == len(table()) and not watch.context.health.unreadiness())
+        assert watch.metric("csm_alerts_total", stream="pump-1", kind="spike") > 0
+        assert watch.metric("csm_alert_active", stream="pump-1", channel="c1", kind="spike") == 0
+    assert records() == from_file(command)
+
+
+def test_watch_stops_at_a_server_that_has_never_answered(command):
+    with (
+        answering(503, "") as (url, _),
+        pytest.raises(OSError, match="HTTP 503"),
+        Watch("--prometheus", url, "--query", "x=up") as watch,
+    ):
+        watch.until(records)

@@ -12,7 +12,7 @@ from csm_stream.reading.options import InputOptions, RecordOptions
 from csm_stream.service import loop, partition, steering, streams
 from csm_stream.service.context import Context
 from csm_stream.service.options import ServiceOptions
-from csm_stream.service.sources.kafka import session
+from csm_stream.service.sources.kafka import commands, session
 from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.topics import Topic
 from csm_stream.service.state import topic as store
@@ -39,12 +39,14 @@ class ToyKafka:
         monkeypatch.setattr(session, "Member", lambda *_: ToyMember(self))
         watch = SimpleNamespace(connected=True, silence=0, ends={}, change=None, close=lambda: None)
         monkeypatch.setattr(session, "Watch", lambda *_: watch)
+        monkeypatch.setattr(commands, "Watch", lambda *_: ToyCommandsWatch(self))
+        monkeypatch.setattr(loop, "ATTEND_SECONDS", 0.05)
         for module in (session, store):
             monkeypatch.setattr(module, "Reader", lambda _, committed_only: ToyReader(self, committed_only))
 
     @property
     def topics(self):
-        return {name: Topic(name, self.input_id, 1, {}) for name in ("in", "out", "dead", "state")}
+        return {name: Topic(name, self.input_id, 1, {}) for name in ("in", "out", "dead", "state", "commands")}
 
     def append(self, topic, key, value, headers=None, committed=True):
         fields = {"key": key, "value": value, "headers": headers or [], "committed": committed, "timestamp": 0}
@@ -67,6 +69,20 @@ class ToyKafka:
         self.commit = offsets[0]
 
 
+class ToyCommandsWatch:
+    connected = True
+
+    def __init__(self, kafka):
+        self.kafka = kafka
+
+    @property
+    def ends(self):
+        return {0: self.kafka.ends["commands"]}
+
+    def close(self):
+        pass
+
+
 class ToyProducer:
     """Messages land one by one at `flush`, so that a failure can come between any two."""
 
@@ -82,7 +98,7 @@ class ToyProducer:
     def flush(self):
         queue, self.queue = self.queue, []
         for receipt, topic, *message in queue:
-            if topic == "state":
+            if topic in ("state", "commands"):
                 self.kafka.before_request()
             receipt.value = self.kafka.append(topic, *message, committed=None if self.transactional else True)
             self.transaction += [receipt.value] * self.transactional

@@ -61,8 +61,10 @@ class Recent:
             done += length
         self.events += scores.alerts
 
-    def row_scores(self) -> NDArray[np.float64]:
-        return self._score[np.arange(self.first, self.end) % len(self._score)]
+    def outliers(self) -> NDArray[np.float64]:
+        """For each row, the highest probability that one of its cells is an outlier or in a lasting fault."""
+        chances = self._cells[[1 + _FIELDS.index("probability"), 1 + _FIELDS.index("shift_probability")]]
+        return np.fmax.reduce(chances, axis=(0, 2))[np.arange(self.first, self.end) % len(self._score)]
 
     def rows(self) -> tuple[NDArray[np.datetime64], NDArray[np.float64], Scores]:
         """A copy, oldest first."""
@@ -140,9 +142,9 @@ class Board:
         with self._lock:
             return list(self._cards.values())
 
-    def row_scores(self, card: Card) -> NDArray[np.float64]:
+    def outliers(self, card: Card) -> NDArray[np.float64]:
         with self._lock:
-            return card.recent.row_scores() if card.recent else np.empty(0)
+            return card.recent.outliers() if card.recent else np.empty(0)
 
     def read(self, name: str) -> tuple[Card, Any] | None:
         """A copy of the card, and of `Recent.rows` if it has any."""

@@ -21,8 +21,6 @@ _MOST_NAMES = 3
 _WEIGHTS = {"spike": 1, "missing": 2, "noise": 2, "stuck": 3, "shift": 4}
 _SILENT_WEIGHT = 5
 _BARS, _BAR_HEIGHT = 60, 24
-_FULL_BAR = 30.0
-"""The row score that fills a bar."""
 
 
 def _text(name: str) -> str:
@@ -79,20 +77,19 @@ def _gravity(card: Card) -> tuple[float, float]:
     return weight, card.last_alert_at
 
 
-def _bars(scores: NDArray[np.float64]) -> str:
-    """The highest row score in each of some stretches, with the newest at the right."""
-    if not len(scores):
+def _bars(chances: NDArray[np.float64]) -> str:
+    """The highest probability in each of some stretches of rows, with the newest at the right."""
+    if not len(chances):
         return ""
-    each = -(-len(scores) // _BARS)
-    padded = np.pad(np.nan_to_num(scores), (_BARS * each - len(scores), 0)).reshape(_BARS, each)
-    heights = 1 + (_BAR_HEIGHT - 1) * np.sqrt(padded.max(axis=1).clip(0, _FULL_BAR) / _FULL_BAR)
+    each = -(-len(chances) // _BARS)
+    padded = np.pad(np.nan_to_num(chances), (_BARS * each - len(chances), 0)).reshape(_BARS, each)
+    heights = 1 + (_BAR_HEIGHT - 1) * padded.max(axis=1)
     path = "".join(f"M{3 * k + 1} {_BAR_HEIGHT}v-{height:.0f}" for k, height in enumerate(heights.tolist()))
-    return (
-        f'<svg width="{3 * _BARS}" height="{_BAR_HEIGHT}" role="img" aria-label="Row scores"><path d="{path}"/></svg>'
-    )
+    size = f'width="{3 * _BARS}" height="{_BAR_HEIGHT}"'
+    return f'<svg {size} role="img" aria-label="Recent outliers"><path d="{path}"/></svg>'
 
 
-def _line(card: Card, scores: NDArray[np.float64], now: float) -> str:
+def _line(card: Card, chances: NDArray[np.float64], now: float) -> str:
     link = html.escape(f"stream?{urlencode({'name': card.name})}")
     last = ""
     if alert := card.last_alert:
@@ -101,7 +98,7 @@ def _line(card: Card, scores: NDArray[np.float64], now: float) -> str:
     understood = _text("; ".join(findings(card.understood))) if card.understood else ""
     return (
         f'<tr><td class="name"><a href="{link}">{_text(card.name)}</a><small>{understood}</small></td>'
-        f'<td class="state">{_state(card, now)}</td><td>{last}</td><td>{_bars(scores)}</td>'
+        f'<td class="state">{_state(card, now)}</td><td>{last}</td><td>{_bars(chances)}</td>'
         f'<td class="number">{"" if card.rows is None else f"{card.rows:,}"}</td>'
         f'<td class="number">{_ago(now - card.last_row_at)} ago</td></tr>'
     )
@@ -111,7 +108,7 @@ def banner(trouble: str | None) -> str:
     return f'<p class="card trouble">Not ready: {_text(trouble)}.</p>' if trouble else ""
 
 
-def listing(cards: list[Card], wanted: str, scores_of: Callable[[Card], NDArray[np.float64]], now: float) -> str:
+def listing(cards: list[Card], wanted: str, chances_of: Callable[[Card], NDArray[np.float64]], now: float) -> str:
     """The streams whose names hold `wanted`, worst first."""
     troubled = sum(bool(card.open or card.silent) for card in cards)
     summary = f"{counted(len(cards), 'stream')}, {f'{troubled:,}' if troubled else 'none'} with an open alert."
@@ -119,8 +116,8 @@ def listing(cards: list[Card], wanted: str, scores_of: Callable[[Card], NDArray[
     found.sort(key=_gravity, reverse=True)
     if len(found) > MOST_LISTED:
         summary += f" These are the worst {MOST_LISTED}; the filter finds the others."
-    lines = "".join(_line(card, scores_of(card), now) for card in found[:MOST_LISTED])
-    head = "<th>Stream</th><th>Open alerts</th><th>Last alert</th><th>Recent row scores</th>"
+    lines = "".join(_line(card, chances_of(card), now) for card in found[:MOST_LISTED])
+    head = "<th>Stream</th><th>Open alerts</th><th>Last alert</th><th>Recent outliers</th>"
     head += '<th class="number">Rows</th><th class="number">Last row</th>'
     table = f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>'
     empty = f'<p class="empty">{"No name matches the filter." if cards else "No row has come yet."}</p>'
@@ -133,7 +130,7 @@ def present(card: Card, now: float) -> str:
     facts = f"{rows or 'The last row came'} {_ago(now - card.last_row_at)} ago."
     if card.recent is None:
         facts += " No recent rows are held; the charts start with its next one."
-    lines = f"<dt>Open alerts</dt><dd>{_state(card, now)}</dd><dt>Now</dt><dd>{facts}</dd>"
+    lines = f"<dt>Open</dt><dd>{_state(card, now)}</dd><dt>Now</dt><dd>{facts}</dd>"
     return f'<dl class="card present">{lines}</dl>'
 
 

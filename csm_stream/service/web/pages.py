@@ -80,7 +80,7 @@ class Pages:
     def _parts(self, name: str | None, wanted: str) -> tuple[int, str, dict[str, Any] | None]:
         board, now = self._board, time.time()
         if name is None:
-            return 200, fragments.listing(board.cards(), wanted, board.row_scores, now), None
+            return 200, fragments.listing(board.cards(), wanted, board.outliers, now), None
         if (found := board.read(name)) is None:
             return 404, fragments.unknown(name), None
         card, rows = found

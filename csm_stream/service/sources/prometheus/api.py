@@ -107,7 +107,7 @@ class Api:
             return QueryError(f"{self._url} refused the login (HTTP {status}); {hint}")
         if location:
             return QueryError(f"{self._url} redirects to {printable(location.partition('?')[0])}; give the final URL")
-        passing = status >= 500 or status in (408, 429)
+        passing = status >= 500 or status in (408, 429, 499)  # The last, for a query that a shutdown cut short.
         if not error:
             hint = "" if passing else ", and not as Prometheus does; is the URL right?"
             return (Unavailable if passing else QueryError)(f"{self._url} answered with HTTP {status}{hint}")

@@ -21,7 +21,7 @@ NOTE = "prometheus"
 """Under which `state` is kept in the state file."""
 MOST_STEPS = 10_000
 """Prometheus refuses more than 11,000 in one query."""
-_FIRST_STEPS, _PAGE_POINTS = 100, 300_000
+_FIRST_STEPS, _PAGE_POINTS = 25, 300_000
 _MOST_NOTICES = 100
 
 _Cells = dict[int, dict[Labels, float]]
@@ -45,6 +45,7 @@ class Steps:
             self.next = state["next"] if since.before_now else max(self.next, state["next"])
             self._namings = {(query, stream): Naming(query, kept) for query, stream, kept in state["names"]}
         self._page, self._longest_page = _FIRST_STEPS, MOST_STEPS
+        self._series_at_end: int | None = None
         self._said: set[str] = set()
         self._answered: set[str] = set()
 
@@ -67,8 +68,12 @@ class Steps:
                 if len(steps) == 1:
                     raise
                 self._page = self._longest_page = len(steps) // 2
-        points = sum(len(series.points) for answer in answers.values() for series in answer)
-        self._page = max(min(_PAGE_POINTS * len(steps) // (points + 1), 4 * self._page, self._longest_page), 1)
+        remaining = range(steps[-1], until + 1, self._step)
+        if self._series_at_end is None and len(remaining) > 1:
+            # A history may start empty, and a page sized by that could not hold what comes later.
+            self._series_at_end = sum(len(self._query(*query, remaining[-1:])) for query in self._options.query)
+        series = max(sum(map(len, answers.values())), self._series_at_end or 1)
+        self._page = max(min(_PAGE_POINTS // series, 4 * self._page, self._longest_page), 1)
         self.next = steps[-1] + self._step
         return self._readings(answers)
 
