@@ -1,6 +1,7 @@
 """`simulate`, Apache Kafka, `run`, Prometheus and Alertmanager together, as the deployment files set them up."""
 
 import csv
+import html
 import json
 import math
 import re
@@ -18,6 +19,7 @@ from tests.programs import needs
 from tests.service.certificates import make_certificates
 from tests.service.cluster import Cluster
 
+pytestmark = pytest.mark.server
 SETTINGS, SECRET = KUBERNETES["settings"]["data"], KUBERNETES["secret"]["stringData"]
 STREAM = "line 7\\n (Süd's) <b> 5\" & more"
 """Besides the compose file's plants: a history with one fault of each kind, and no row after it."""
@@ -48,6 +50,8 @@ def stack(tmp_path_factory):
         stack.start_service("simulator")
         stack.wait_for(lambda: stack.get("monitor:9464/readyz") and stack.get("prometheus:9090/-/ready"), "the start")
         stack.wait_for(lambda: stack.prometheus("query", query="csm_ready == 1")["result"], "the first scrape")
+        rows = [json.dumps({"time": 1_700_000_000 + second, "flow": second % 7}).encode() for second in range(100)]
+        stack.cluster.produce("rows", [(b"gateway", row) for row in rows])
         yield stack
 
 
@@ -87,6 +91,7 @@ def test_each_kind_of_fault_reaches_alertmanager(stack, faults):
         "/stream",
         {"name": [STREAM]},
     )
+    assert html.escape(STREAM) in stack.get("monitor:9464/stream", name=STREAM)
     assert [channel for name, channel in alerts if name == "CsmMissing"] == [faults["CsmMissing"]]
 
 
@@ -151,6 +156,12 @@ def test_every_query_of_a_dashboard_returns_data(stack, faults, name):
     ]
     for target in targets + marks:
         stack.wait_for(lambda target=target: has_data(target), target["expr"])
+
+
+def test_a_stream_that_stops_reaches_alertmanager(stack):
+    alert = stack.wait_for(lambda: arrived(stack, "gateway").get(("CsmSilent", None)), "the silence")
+    assert alert["annotations"]["page"] == f"http://{stack.local('monitor:9464')}/stream?name=gateway"
+    assert ("CsmSilent", None) not in arrived(stack, "plant-1")
 
 
 def test_the_pod_takes_over_from_the_container_with_no_new_warm_up(stack, faults):
