@@ -3,7 +3,7 @@ FROM python:3.11.14-slim-bookworm
 
 COPY pyproject.toml README.md LICENSE /src/
 COPY csm_stream /src/csm_stream
-RUN pip install --no-cache-dir "/src[msk,schemas]" \
+RUN pip install --no-cache-dir "/src[mqtt,msk,schemas]" \
     && useradd --uid 10001 --no-create-home csm \
     && install -d -o csm /var/cache/csm-stream
 

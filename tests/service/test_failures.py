@@ -97,6 +97,7 @@ def test_a_worker_paused_past_its_session_is_fenced(cluster, once, step):
     assert_only_the_checkpoint_is_kept(pipeline, streams=3, partitions=1)
 
 
+@pytest.mark.server
 def test_workers_wait_out_a_broker_restart(tmp_path):
     needs("java", "mvn")
     with Broker(tmp_path / "kafka") as broker, Cluster(broker.address, tmp_path) as cluster:

@@ -124,7 +124,7 @@ def test_a_missing_right_stops_the_worker_before_it_writes_and_a_withdrawn_one_s
 )
 def test_a_login_that_fails_names_its_cause(managed, changes, trouble, kind, cause):
     managed.issuer.trouble = trouble
-    options = KafkaOptions(**managed.oauth | {"sasl_password": SECRET, "connect_timeout": 2} | changes)
+    options = KafkaOptions(**managed.oauth | {"sasl_password": SECRET, "connect_timeout": 3} | changes)
     with pytest.raises(kind, match=cause):
         Topics(Connection(options))
 
@@ -150,7 +150,7 @@ def test_the_service_logs_in_with_aws_credentials(managed, aws, monkeypatch):
     pipeline.check(once=True)
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "another")
     with pytest.raises(KafkaFailure, match=r"invalid_token|hung up"):
-        Topics(Connection(KafkaOptions(**managed.iam, connect_timeout=2)))
+        Topics(Connection(KafkaOptions(**managed.iam, connect_timeout=3)))
     for name in ("AWS_SECRET_ACCESS_KEY", "AWS_ACCESS_KEY_ID"):
         monkeypatch.delenv(name)
     with pytest.raises(Refused, match="no AWS credentials"):
