@@ -81,8 +81,8 @@ class _History(Input):
 
 def chosen_input(arguments: argparse.Namespace) -> Input:
     """A FILE beats a server that only a variable or the settings file names."""
-    prometheus = load(PrometheusOptions, arguments)
     if arguments.file is None:
+        prometheus = load(PrometheusOptions, arguments)
         if prometheus.prometheus is None:
             raise SettingError("score needs a FILE, - for standard input, or --prometheus URL")
         return _History(prometheus, load(BacktestOptions, arguments).until)

@@ -119,7 +119,7 @@ def _output(arguments: argparse.Namespace, context: Context[LoopOptions], stack:
 
     path = None if arguments.output in ("-", "/dev/stdout") else arguments.output
     mode = "ab" if path and os.path.exists(path) and not os.path.isfile(path) else "a+b"
-    out = stack.enter_context(open(path, mode)) if path else sys.stdout.buffer  # noqa: SIM115
+    out = stack.enter_context(open(path, mode, buffering=0)) if path else sys.stdout.buffer  # noqa: SIM115
     if (arguments.format or ("table" if out.isatty() or (path or "").endswith(".txt") else "jsonl")) == "jsonl":
         return Lines(out, context.records)
     colour = out.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"

@@ -37,6 +37,7 @@ class Lines:
         self._held: list[tuple[int, bytes]] = []
         self._ready: list[bytes] = []
         self._written: set[bytes] = set()
+        self._written_from: Any = None
         self._unsynced = self.uncommitted = False
 
     def go_on_from(self, place: Any) -> None:
@@ -47,7 +48,10 @@ class Lines:
         if self._file.readable():
             self._file.seek(place[1])
             *whole, torn = self._file.read().split(b"\n")
-            self._file.truncate(now[1] - len(torn))
+            if torn[:1] == b"{":
+                self._file.truncate(now[1] - len(torn))
+            elif torn:
+                self._put(b"\n")
             self._written, self._written_from = set(whole), place
 
     def place(self) -> Any:
@@ -86,10 +90,14 @@ class Lines:
         self._put(b"\n".join([*lines, b""]))
 
     def _put(self, text: bytes) -> None:
-        if text:
-            self._file.write(text)
-            self._file.flush()
-            self._unsynced = self.uncommitted = True
+        rest = memoryview(text)
+        try:
+            while rest:  # A file with no buffer may take only a part.
+                rest = rest[self._file.write(rest) :]
+                self._file.flush()
+                self._unsynced = self.uncommitted = True
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self._file.name) from None
 
     def settle(self) -> None:
         self.release()

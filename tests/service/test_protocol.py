@@ -138,8 +138,9 @@ def test_keys_name_streams_and_odd_times_are_scored_in_arrival_order(monkeypatch
 
 
 @pytest.mark.parametrize("with_offsets", [True, False])
-def test_state_of_format_1_still_opens(monkeypatch, with_offsets):
-    stored = json.loads((make_fixture.FOLDER / "format-1.json").read_text())
+@pytest.mark.parametrize("path", sorted(make_fixture.FOLDER.iterdir()), ids=lambda path: path.stem)
+def test_state_of_every_format_still_opens(monkeypatch, with_offsets, path):
+    stored = json.loads(path.read_text())
     service = Service(monkeypatch)
     for offset, key, value in stored["state"]:
         service.kafka.append("state", key.encode(), base64.b64decode(value)).offset = offset

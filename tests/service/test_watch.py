@@ -2,11 +2,16 @@
 
 import json
 import random
+import re
+import shlex
 import signal
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+from csm_stream.cli.configuration import load
+from csm_stream.cli.main import build_parser
 from csm_stream.service import loop
 from csm_stream.service.output import Lines
 from csm_stream.service.state.journal import Journal
@@ -197,3 +202,23 @@ def test_a_pipe_is_scored_as_it_flows_and_its_end_closes_the_rows(command):
     assert records() == scored(command, ROWS, "--interval", "1s")
     later = [(stream, row | {"time": row["time"] + 150}) for stream, row in ROWS[:3]]
     assert [r["index"] for r in scored(command, later, "--interval", "1s", "--state", "s", *MODEL)] == [150] * 3
+
+
+def test_an_output_that_is_full_is_named_and_its_rows_are_not_lost(command):
+    with pytest.raises(OSError, match="No space left on device: '/dev/full'"), Watch("-o", "/dev/full") as watch:
+        watch.feed(ROWS)
+    with Watch() as watch:
+        watch.feed([])
+    assert records() == scored(command, ROWS)
+
+
+def test_the_manuals_commands_are_understood():
+    pages = [(Path(__file__).parents[2] / "docs" / f"{name}.md").read_text() for name in ("watch", "steering")]
+    blocks = "".join(block for page in pages for block in re.findall(r"```sh\n(.*?)```", page, re.S))
+    lines = [shlex.split(line) for line in blocks.replace("\\\n", "").replace(" | ", "\n").splitlines()]
+    assert len(lines) > 8
+    for words in lines:
+        arguments = build_parser().parse_args(words[1:])
+        arguments.config = {}
+        for group in import_module(f"csm_stream.cli.{words[1]}").SETTINGS:
+            load(group, arguments)

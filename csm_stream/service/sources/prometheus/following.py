@@ -29,8 +29,8 @@ class Following(Pumped):
         since = options.since or Moment(USUAL_HISTORY * options.step, True)
         self._steps = Steps(options, choices, lambda line: log.warning("%s", line, extra={"kind": line}), place, since)
         self._delay, self._has_worked = options.delay, place is not None
-        self._history_until = -1 if place else self._steps.newest()
-        self._explained, self._learning = False, place is None
+        self._history_until = place.get("history_until", -1) if place else self._steps.newest()
+        self._explained, self._learning = False, self._steps.next <= self._history_until
         self._trouble: str | None = "asking Prometheus"
 
     @property
@@ -82,4 +82,5 @@ class Following(Pumped):
         if complete:
             steps.complain_of_empty_queries()
         arrivals = [((reading.time or 0) // 1000, reading) for reading in readings]
-        return Delivery(arrivals, steps.state(), now if complete else None, is_history=is_history)
+        place = steps.state() | {"history_until": self._history_until}
+        return Delivery(arrivals, place, now if complete else None, is_history=is_history)
