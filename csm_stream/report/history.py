@@ -62,7 +62,7 @@ class History:
         transforms = self.understood["transforms"] if len(self.traces) > 1 else {}
         counters = [k for k, name in enumerate(self.channels) if transforms.get(name) == "rate"]
         last = [k for k, name in enumerate(self.channels) if name in doubted]
-        codes = {code for found in self.understood["codes"].values() for code in found}
+        codes = [list(self.understood["codes"].get(name, ())) for name in self.channels]
         fields = self._fields(incidents, counters, seconds) if charted else np.empty((len(FIELDS), 0, 0))
         described = {
             "channels": names,
@@ -71,7 +71,7 @@ class History:
             "doubted": last,
             "counters": counters,
             "period": period,
-            "codes": sorted(codes),
+            "codes": codes,
             "findings": [printable(phrase) for phrase in findings(self.understood)],
             "incidents": ranked(incidents, codes, last, dict.fromkeys(counters, seconds), _healthy_spans(fields)),
             "graph": self.graph,

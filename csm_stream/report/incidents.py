@@ -48,15 +48,14 @@ class Incident:
     wrong_rows: int = 0
     """A spike stays open for some healthy rows too."""
 
-    def importance(self, most: float = GROSS) -> float:
-        """Grows slowly with size, length and breadth. A distance counts up to `most`."""
-        size = _SIZES.get(self.kind, min(self.size, most))
+    def importance(self, size: float) -> float:
+        """Grows slowly with length, breadth and a `size` in standard deviations."""
         breadth = 1 + 0.1 * math.log2(len(self.channels) or 1)
-        return math.log1p(size / 3) * (1 + math.log10(self.wrong_rows or 1)) * breadth
+        return float(math.log1p(_SIZES.get(self.kind, size) / 3) * (self.wrong_rows or 1) ** 0.25 * breadth)
 
     @property
     def rank(self) -> tuple[float, float]:
-        return self.importance(), 0 if math.isnan(self.sigmas) else abs(self.sigmas)
+        return self.importance(self.size), 0 if math.isnan(self.sigmas) else abs(self.sigmas)
 
     def go_on(self, cells: Cells, rates: Cells, start: int, stop: int) -> None:
         """Take in those of some rows, from the row `start` on, in which it was open: up to `stop` among them."""

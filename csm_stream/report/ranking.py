@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import asdict
@@ -13,12 +14,16 @@ FEWEST_REPEATS = 3
 """Two incidents of a kind in a channel are two events; more are a habit of that channel."""
 _SLIGHT = 3.0
 _SIGMAS_A_SPAN = 200.0
-"""However steady a channel was, a miss by a hundredth of its healthy range counts as only two sigmas over `_SLIGHT`."""
+"""A miss is also measured against its channel's healthy range, of which a quarter is gross, however steady it was."""
+
+
+def _is_code(incident: Incident, codes: Sequence[Collection[float]]) -> bool:
+    return bool(incident.channels) and incident.observed in codes[incident.channels[0]]
 
 
 def ranked(
     incidents: Sequence[Incident],
-    codes: Collection[float],
+    codes: Sequence[Collection[float]],
     doubted: Collection[int],
     rates: Mapping[int, float],
     spans: Mapping[int, float],
@@ -28,21 +33,22 @@ def ranked(
     An error code is a slight matter, however far off it is, and incidents of `doubted` channels come last. `rates` has
     the factor to its unit for each channel that is a counter, and `spans` the healthy range of those that have one.
     """
-    keys: list[Hashable] = [i.observed if i.observed in codes else (i.kind, *i.channels[:1]) for i in incidents]
+    keys: list[Hashable] = [i.observed if _is_code(i, codes) else (i.kind, *i.channels[:1]) for i in incidents]
     counts = Counter(keys)
     groups: dict[Hashable, int] = {}
     lines = []
     for place, (incident, key) in enumerate(zip(incidents, keys, strict=True)):
-        lead, coded = next(iter(incident.channels), -1), incident.observed in codes
+        lead, coded = next(iter(incident.channels), -1), _is_code(incident, codes)
         line = asdict(incident) | {"coded": coded, "doubted": lead in doubted}
         line["group"] = groups.setdefault(key, place) if coded or counts[key] >= FEWEST_REPEATS else place
         if lead in rates and not coded:
             line["observed"], line["expected"] = (rate * rates[lead] for rate in incident.rates)
-        most = _SLIGHT if coded else GROSS
-        if lead in spans and None not in (line["observed"], line["expected"]):
+        size = _SLIGHT if coded else incident.size
+        if lead in spans and not coded and None not in (line["observed"], line["expected"]):
             miss = abs(float(line["observed"]) - float(line["expected"])) / spans[lead]
-            most = min(most, _SLIGHT + _SIGMAS_A_SPAN * miss)
-        line["importance"] = incident.importance(most)
+            by_range = min(GROSS, _SLIGHT + _SIGMAS_A_SPAN * miss)
+            size = min(by_range, math.sqrt(size * by_range))
+        line["importance"] = incident.importance(size)
         del line["rates"], line["size"], line["wrong_rows"]
         lines.append(line)
     return sorted(lines, key=lambda line: (line["doubted"], -line["importance"]))

@@ -49,7 +49,7 @@ FAULTS = [
 
 
 def test_a_long_fault_comes_first_repeats_share_a_group_and_codes_and_flags_come_last():
-    lines = listed(FAULTS, codes={"a": [-9999.0]})
+    lines = listed(FAULTS, codes={"a": [-9999.0], "b": [-9999.0, 30.0]})
     assert [line["row"] for line in lines[:5]] == [800, 471, 628, 1885, 314]
     assert [(line["coded"], line["doubted"]) for line in lines[5:]] == [(True, False), (True, False), (False, True)]
     groups = {frozenset(other["row"] for other in lines if other["group"] == line["group"]) for line in lines}

@@ -135,7 +135,7 @@ function drawChannel(plot, view, channel) {
   const reach = view.chosen?.channels.includes(channel) && view.range !== stream.extent ? REACH.close : REACH.overview;
   const range = verticalRange(
     cells.filter((_, i) => columns[i].inside),
-    stream.codes,
+    stream.codes[channel],
     reach,
   );
   const lasting = view.incidents.filter((i) => !isBrief(i) && (i.channels.includes(channel) || !i.channels.length));

@@ -23,7 +23,8 @@ function verticalRange(cells, codes, reach) {
   // A fault that lasts is in the end taken for normal, so even "healthy" readings may be absurd.
   const healthy = near(near(found, 0.2, ABSURD), 0.03, 1);
   let [low, high] = [healthy[0], healthy.at(-1)];
-  const band = quantile(finiteSorted(cells.map((cell) => cell.band_high - cell.band_low)), 0.5) ?? 0;
+  const band =
+    quantile(finiteSorted(cells.map((cell) => (cell.read ? cell.band_high - cell.band_low : NaN))), 0.5) ?? 0;
   const span = Math.max(high - low, band);
   const room = span > 1e-4 * Math.abs(high) || high > low ? reach * span : Math.abs(high) * reach || Infinity;
   const shown = of("low", "high", ...(reach === REACH.close ? ["shift_low"] : [])).filter(
@@ -31,7 +32,7 @@ function verticalRange(cells, codes, reach) {
   );
   [low, high] = [Math.min(low, shown[0] ?? low), Math.max(high, shown.at(-1) ?? high)];
   [low, high] = [Math.max(low, -1e300), Math.min(high, 1e300)];
-  const wanted = Math.max(0.12 * (high - low), 0.6 * band - (high - low) / 2);
+  const wanted = high > low ? clamp(0.6 * band - (high - low) / 2, 0.12 * (high - low), (high - low) / 2) : 0.6 * band;
   const pad = wanted > 1e-12 * Math.abs(high) ? Math.min(wanted, 1e300) : 0.05 * Math.abs(high) || 1;
   return [low - pad, high + pad];
 }

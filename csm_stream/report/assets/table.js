@@ -35,7 +35,8 @@ function tableColumns(stream, isFit) {
     ...numeric,
     title,
     key: (i) => i[own] ?? -Infinity,
-    cell: (i) => valueCell(stream, i, i.kind === "stuck" && own === "expected" ? null : i[own], i[other]),
+    cell: (i) =>
+      valueCell(stream, i, ["stuck", "noise"].includes(i.kind) && own === "expected" ? null : i[own], i[other]),
   }));
   return [
     { title: "Rank", className: "rank", key: (i) => places.get(i) },
