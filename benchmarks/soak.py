@@ -128,10 +128,13 @@ def compare(pipeline, expected, alerts):
         if at_end:
             break
     events = Counter(message.value for message in pipeline.cluster.read(pipeline.alerts))
+    # A file has no silences. Those after a stream's last row are right, and any other is a false alarm.
+    silences = [json.loads(event) for event in events if b'"kind":"silent"' in event]
     return {
         "rows lost": int((copies == 0).sum()),
         "rows changed": int(changed.sum()),
-        "alert events lost or added": abs(len(events) - alerts),
+        "alert events lost or added": abs(len(events) - len(silences) - alerts),
+        "false silences": sum(event["opened_at"] < expected.shape[1] for event in silences),
         "records repeated": int((copies - 1).clip(0).sum()),
         "alert events repeated": events.total() - len(events),
     }
