@@ -1,10 +1,21 @@
 """Made-up rows for the tests of the model and the monitor."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 from csm_stream import Monitor
 
-FIELDS = ("probability", "expected", "spread", "deviation", "shift_probability", "shift_deviation", "score")
+FIELDS = (
+    "probability",
+    "expected",
+    "spread",
+    "deviation",
+    "shift_probability",
+    "shift_deviation",
+    "shift_expected",
+    "cleaned",
+    "score",
+)
 
 
 def equal(p, rho):
@@ -26,6 +37,17 @@ def log_pareto(rng, shape, gamma=1.0):
 
 def sensors(seed, n=2500, p=5, rho=0.75):
     return normal_rows(np.random.default_rng(seed), n, equal(p, rho))
+
+
+def wandering(seed, n, memory, p=1):
+    """Autoregressions of unit variance."""
+    shocks = np.random.default_rng([seed, 1]).normal(size=(n, p))
+    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)
+
+
+def twins(seed, n, p=4):
+    """Probes of one quantity, each with a noise of 0.3."""
+    return 20 + 3 * wandering(seed, n, 0.92) + 0.3 * np.random.default_rng([seed, 2]).normal(size=(n, p))
 
 
 def pump(seed, n):

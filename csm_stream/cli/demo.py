@@ -11,9 +11,7 @@ from collections.abc import Iterator
 from importlib.resources import as_file, files
 from typing import TYPE_CHECKING, NamedTuple
 
-from csm_stream.monitor.options import Options
 from csm_stream.settings import SettingError
-from csm_stream.streams.options import ByStream
 
 if TYPE_CHECKING:
     from csm_stream.streams.replay import Replay
@@ -64,8 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     batches: list[Batch] = []
     with as_file(files("csm_stream.samples") / "ecb-rates.csv") as path, Progress() as progress:
         check_targets(str(path), {"--report": arguments.report})
-        prices = ByStream(Options(transform=(("*", "log-return"),)))
-        replay = Replay(file_reader(str(path)), by_stream=prices, notify=lambda _: None)
+        replay = Replay(file_reader(str(path)), notify=lambda _: None)
         for step in replay.steps():
             batches += step
             progress.advance(step, replay.done)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csm_stream.model.chance import Chance, exponential, normal, uniform
 from csm_stream.model.compiling import Array, entry, inlined_kernel, kernel
 from csm_stream.model.normal import LOG_ROOT_TWO_PI, truncated
 
@@ -113,24 +114,24 @@ def log_clean_density(distance: float) -> float:
 
 
 @inlined_kernel
-def draw_outlier(tail: Tail, e: float, m: float, rng: np.random.Generator) -> float:
+def draw_outlier(tail: Tail, e: float, m: float, rng: Chance) -> float:
     """Draw an outlier's `w`, in conditional standard deviations; `t = e / w` follows, with its sign."""
     sign = 1.0 if e >= 0 else -1.0
     a, b = max(abs(e), TINY), sign * m
     # Most outliers are mild. For them the weight proposes and the normal accepts, which needs no logarithm.
     least = _fall_off(tail, a, b)
     for _ in range(_QUICK_TRIES if a < _MILD + abs(b) else 0):
-        x = _SHARES * (rng.random() if tail.one_sided else 2 * rng.random() - 1)
+        x = _SHARES * (uniform(rng) if tail.one_sided else 2 * uniform(rng) - 1)
         knot = np.uint32(abs(x))
         share = tail.shares[knot] + (abs(x) - knot) * (tail.shares[np.uint32(knot + 1)] - tail.shares[knot])
         w = math.copysign(a * share, x)
-        if rng.standard_exponential() > 0.5 * (w - b) ** 2 - least:
+        if exponential(rng) > 0.5 * (w - b) ** 2 - least:
             return sign * w
     return sign * _draw_far(tail, a, b, rng)
 
 
 @kernel
-def _draw_far(tail: Tail, a: float, b: float, rng: np.random.Generator) -> float:
+def _draw_far(tail: Tail, a: float, b: float, rng: Chance) -> float:
     """The truncated normal proposes, and the weight accepts."""
     low = lowest(tail, a)
     # The weight is bounded at the largest |w| that the truncated normal reaches. A bound at `a` would take
@@ -140,10 +141,10 @@ def _draw_far(tail: Tail, a: float, b: float, rng: np.random.Generator) -> float
     bound, inside = 1 + math.log(a / min(max(reach, TINY), a)), low < b < a and a > _MILD
     w = mode
     for _ in range(_MOST_TRIES):
-        w = b + (rng.standard_normal() if inside else truncated(low - b, a - b, rng.random())[0])
+        w = b + (normal(rng) if inside else truncated(low - b, a - b, uniform(rng))[0])
         if not inside or low <= w <= a:
             ratio = bound / (1 + max(math.log(a / max(abs(w), TINY)), 0.0))
-            if rng.random() < ratio * (ratio if tail.gamma == 1 else ratio**tail.gamma):
+            if uniform(rng) < ratio * (ratio if tail.gamma == 1 else ratio**tail.gamma):
                 break
     return min(max(w, low), a)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.cell import HUGE, Tail, draw_outlier, log_clean_density, log_outlier_density
+from csm_stream.model.chance import Chance, exponential, normal, uniform
 from csm_stream.model.compiling import Array, Floats, allocating_kernel, kernel
 from csm_stream.model.linear import cholesky, combine, gram, solve_upper
 from csm_stream.model.normal import log_add, logistic
@@ -60,7 +61,7 @@ def update_channel(
     decoupling: float,
     tail: Tail,
     probability: Floats,
-    rng: np.random.Generator,
+    rng: Chance,
 ) -> None:
     """Draw (z, sign, t) for each of channel `k`'s cells, and add its conditional probability to `probability`.
 
@@ -72,27 +73,27 @@ def update_channel(
     prior_odds, log_decoupling = math.log(rate / (1 - rate)), math.log(decoupling * sd)
     bound = 1.0 if len(probability) else min((rate / (1 - rate) + decoupling) * math.exp(0.5 * _ORDINARY**2), 1.0)
     stride = -1 / math.log1p(-min(max(bound, 1e-12), 1 - 1e-12))
-    wait, inverse = int(stride * rng.standard_exponential()), 1 / sd
+    wait, inverse = int(stride * exponential(rng)), 1 / sd
     for i in range(len(residual)):
         if state[i] == MISSING:
-            core[i] = means[i] + sd * rng.standard_normal()
+            core[i] = means[i] + sd * normal(rng)
             continue
         e, m, looked_at = residual[i] * inverse, means[i] * inverse, 1.0
         if bound < 1 and state[i] == CLEAN and abs(e - m) < _ORDINARY:
             wait -= 1
             if wait >= 0:
                 continue
-            wait, looked_at = int(stride * rng.standard_exponential()), bound
+            wait, looked_at = int(stride * exponential(rng)), bound
         outlier = either = prior_odds + log_outlier_density(tail, e, m)
         if decoupling > 0:
             either = log_add(outlier, log_decoupling + log_clean_density(residual[i]))
         chance = logistic(either - log_clean_density(e - m))
         if len(probability):
             probability[i] += chance
-        if rng.random() * looked_at >= chance:
+        if uniform(rng) * looked_at >= chance:
             state[i], core[i] = CLEAN, residual[i]
-        elif decoupling > 0 and rng.random() > math.exp(outlier - either):
-            state[i], core[i] = DECOUPLED, means[i] + sd * rng.standard_normal()
+        elif decoupling > 0 and uniform(rng) > math.exp(outlier - either):
+            state[i], core[i] = DECOUPLED, means[i] + sd * normal(rng)
         else:
             state[i], core[i] = OUTLIER, sd * draw_outlier(tail, e, m, rng)
 

@@ -66,3 +66,12 @@ def as_gamma(gamma: Any) -> float:
     if not isinstance(gamma, int | float | np.number) or not 0.05 <= gamma <= 5:
         raise ValueError(f"gamma must be a number from 0.05 to 5, got {gamma!r}")
     return float(gamma)
+
+
+def as_sweeps(scoring: Any, sweeps: Any) -> int:
+    """The sweeps that a row gets: none where its explanations are summed."""
+    if scoring not in ("exact", "gibbs"):
+        raise ValueError(f"scoring must be 'exact' or 'gibbs', got {scoring!r}")
+    if isinstance(sweeps, bool) or not isinstance(sweeps, int | np.integer) or not 1 <= sweeps <= 100_000:
+        raise ValueError(f"sweeps must be a whole number from 1 to 100000, got {sweeps!r}")
+    return int(sweeps) if scoring == "gibbs" else 0

@@ -9,25 +9,35 @@ from typing import Any, Self
 
 import numpy as np
 
-from csm_stream.model.compiling import Floats, without_dispatch
+from csm_stream.model.compiling import Array, Floats, without_dispatch
 from csm_stream.model.inputs import as_rows, by_name
-from csm_stream.model.scoring.known import quadrature_offset
-from csm_stream.monitor import refits, seasons, storage
-from csm_stream.monitor.incidents import Incidents
-from csm_stream.monitor.options import DIRECTIONS, TRANSFORMS, Options
-from csm_stream.monitor.parameters import new_parameters, new_scorer
+from csm_stream.monitor.alerts.incidents import Incidents
+from csm_stream.monitor.changes import change_options
+from csm_stream.monitor.forecast.periods import new_diary
+from csm_stream.monitor.history import History
+from csm_stream.monitor.learner import Learner, blank_stages
+from csm_stream.monitor.options import Options
+from csm_stream.monitor.pipeline import new_results
+from csm_stream.monitor.readings import calendar, clock
+from csm_stream.monitor.readings.state import Habit
+from csm_stream.monitor.readings.times import NO_TIME, as_microseconds, own_times
+from csm_stream.monitor.review import described
+from csm_stream.monitor.runner import Runner
 from csm_stream.monitor.scores import Alert, Scores
-from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
-from csm_stream.monitor.starting import start
-from csm_stream.monitor.state import EVENT, RECENT, Memory, Policy, move_into, new_memory
-from csm_stream.monitor.stepping import is_ready, run_rows
-from csm_stream.monitor.times import as_microseconds, own_times
-from csm_stream.monitor.triggers import MOST_EVENTS_A_CELL
-from csm_stream.settings import SettingError, for_channel, matches
+from csm_stream.monitor.stored.formats import Contents, load, store
+from csm_stream.monitor.views.catalogue import BASELINE, RECENT
+from csm_stream.settings import matches, suggestion
 
+COMMANDS = ("accept", "relearn", "pause", "resume")
 _log = logging.getLogger("csm_stream")
-_NEVER = 2**62
-_run_rows = without_dispatch(run_rows)  # Finding the types of the state would cost more than scoring a row.
+_stamp = without_dispatch(clock.stamp)
+_NOT_IDLE = np.zeros(64, bool)
+
+
+def _checked(options: dict[str, Any]) -> Options:
+    if unknown := sorted(options.keys() - Options().as_dict().keys()):
+        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(Options().as_dict())}")
+    return Options(**options)
 
 
 class Monitor:
@@ -40,39 +50,37 @@ class Monitor:
     _checks_names = True
 
     def __init__(self, channels: Iterable[str], **options: Any) -> None:
-        if unknown := sorted(options.keys() - Options().as_dict().keys()):
-            raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(Options().as_dict())}")
-        self._options = Options(**options)
-        self.channels: tuple[str, ...] = ()
-        self.refit_failures = 0
-        self._on_refit: refits.Report | None = None
-        """Called after each refit, on its thread, with its seconds and its error if it failed."""
-        self._periods = seasons.periods(self._options)
-        self._offset = quadrature_offset(self._options.seed)
-        window = self._options.window
-        accept_after, horizon = self._options.accept_after or window, max(4 * window, 4000)
-        self._policy = Policy(self._options.warmup, self._options.alert_budget, accept_after, horizon)
-        self._memory = self._new_memory(0, 0, 0)
-        self._parameters = new_parameters(0)
-        self._incidents = Incidents()
-        self._pending: refits.Pending | None = None
-        self._index, self._next_refit = 0, _NEVER
+        chosen = _checked(options)
+        history = History(chosen.rows_kept, np.zeros((0, 0)), np.zeros((0, len(clock.When))), 0)
+        learner = Learner(Runner(blank_stages(chosen, 0), chosen), history, new_diary(0), ())
+        self._open(Contents((), learner, clock.new_clock(), Incidents(), 0, False))
         self.add_channels(channels)
         if not self.channels:
             raise ValueError("a monitor needs at least one channel")
+
+    def _open(self, contents: Contents) -> None:
+        self.channels, self._learner, self._clock, self._incidents, self._index, self._paused = contents
+        self._options = self._learner.runner.options
+        self._needs_times = self._options.needs_times
+        self._results = new_results(0, len(self.channels))
 
     @property
     def rows_seen(self) -> int:
         return self._index
 
     @property
+    def refit_failures(self) -> int:
+        return self._learner.failures
+
+    @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(self.channels[k] for k in self._scorer.covariates)
+        return tuple(name for name in self.channels if matches(name, self._options.covariates))
 
     @property
     def outlier_rate(self) -> float:
         """The share of outlying cells (phi) in the recent view's last fit; NaN before the first."""
-        return float(self._parameters.rate[RECENT]) if len(self._scorer.members) else np.nan
+        models = self._learner.runner.stages.views.models
+        return float(models.rates[RECENT]) if len(models.members) else np.nan
 
     @property
     def open_alerts(self) -> list[Alert]:
@@ -81,13 +89,17 @@ class Monitor:
 
     def dependencies(self) -> Floats:
         """(p, p) partial correlations in the baseline; 0 where one is too weak to tell from chance."""
-        members, precision = self._scorer.members, self._scorer.baseline.gaussian.precision
+        members, precision = self._learner.runner.members, self._learner.runner.engine.precisions[BASELINE]
         root = np.sqrt(np.diag(precision))
         partial = np.eye(len(members)) - precision / root / root[:, None]
         chance = max(3 / np.sqrt(max(min(self._index, self._options.window), 1)), 0.1)
         result = np.zeros((len(self.channels),) * 2)
         result[members[:, None], members] = np.where(abs(partial) > chance, partial, 0.0)
         return result
+
+    def understood(self) -> dict[str, Any]:
+        """What the monitor takes its stream to be: `seasons`, `transforms` and `codes` by channel, and `modes`."""
+        return described(self._learner.runner.stages, self._options, self.channels)
 
     def add_channels(self, names: Iterable[str]) -> None:
         """Append columns. Each is scored after a warm-up of its own, and the others go on as they were."""
@@ -97,12 +109,8 @@ class Monitor:
         self._options.check_channels(channels)
         if repeated := [name for name, count in Counter(channels).items() if count > 1]:
             raise ValueError(f"the channel name {repeated[0]!r} is repeated")
-        covariates = sum(matches(name, self._options.covariates) for name in channels)
-        self._grow(len(channels), covariates, self._memory.profiles.shape[1])
-        self.channels = channels
-        self._events = np.zeros(MOST_EVENTS_A_CELL * (len(channels) + 8), EVENT)
-        self._apply_options()
-        self._rebuild_scorer()
+        self._learner.name(channels)
+        self.channels, self._results = channels, new_results(0, len(channels))
 
     def update(self, rows: Any, times: Any = None) -> Scores:
         """Score one row or (n, p) rows, each before it is learned. NaN is a missing cell; infinity is an outlier.
@@ -113,145 +121,90 @@ class Monitor:
         if type(rows) is not np.ndarray:
             times = own_times(rows) if times is None else times
             rows = by_name(rows, self.channels)
-        values = as_rows(rows, len(self.channels))
-        count, first = len(values), self._index
-        moments = as_microseconds(times, count, self._options.timezone)
-        phases = seasons.phases(self._periods, self._options.timezone, first, moments)
-        out, score = np.empty((7, count, len(self.channels))), np.empty(count)
+        values, learner, first = as_rows(rows, len(self.channels)), self._learner, self._index
+        stamps = self._stamped(as_microseconds(times, len(values), self._options.timezone))
+        results, done = new_results(len(values), len(self.channels), self._results), 0
         alerts: list[Alert] = []
-        done = 0
-        while done < count:
-            due = (
-                self._pending.began + refits.delay(self._options, self._pending.began)
-                if self._pending
-                else self._next_refit
-            )
-            stop = min(count, due - first, done + 10_000)
-            done, events, ready = _run_rows(
-                self._memory, self._scorer, self._policy, values, moments, phases, out, score, self._events, done, stop
-            )
+        while done < len(values):
+            runner, history, began = learner.runner, learner.history, done
+            done, _, events, expired = runner.run(values, stamps, results, done, history.ticks, learner.due)
+            history.append(values, stamps, runner.stages.readings.habits[Habit.PAUSED], began, done)
             self._index = first + done
             if events:
-                alerts += self._incidents.apply(self._events[:events], self.channels)
-            if ready:
-                self._start_channels()
-            if self._index == due:
-                self._turn_refit()
-        cleaned = np.where(out[4] > 0.5, out[6], np.where((out[0] > 0.5) | np.isnan(values), out[1], values))
+                alerts += self._incidents.apply(results.events[:events], self.channels)
+            if expired or history.ticks == learner.due:
+                self._turn()
+        cells = results.cells
         return Scores(
-            self.channels, first, out[0], out[1], out[2], out[3], out[4], out[5], score, alerts, out[6], cleaned
+            self.channels,
+            first,
+            cells[0],
+            cells[1],
+            cells[2],
+            cells[3],
+            cells[4],
+            cells[5],
+            results.scores,
+            alerts,
+            cells[6],
+            cells[7],
         )
 
-    def understood(self) -> dict[str, Any]:
-        """What the monitor takes its stream to be: `seasons`, `transforms` and `codes` by channel, and `modes`."""
-        chosen = {name: for_channel(self._options.transform, name, "none") for name in self.channels}
-        transforms = {name: transform for name, transform in chosen.items() if transform != "none"}
-        return {"seasons": list(self._options.seasons), "transforms": transforms, "modes": 1, "codes": {}}
+    def _stamped(self, times: Array) -> Floats:
+        options, idle = self._options, _NOT_IDLE
+        if self._needs_times and (times == NO_TIME).any():
+            raise ValueError(
+                f"{self._needs_times} needs a time on every row, and row {self._index + times.argmin()} has none"
+            )
+        if options.maintenance or self._paused or len(times) > len(idle):
+            idle = calendar.within(options.maintenance, options.timezone, times) | self._paused
+        stamps = np.empty((len(times), len(clock.When)))
+        _stamp(self._clock, self._index, times, idle, stamps)
+        calendar.localise(stamps, options)
+        return stamps
+
+    def _turn(self) -> None:
+        if self._checks_names and self._learner.history.ticks == self._options.warmup:
+            for complaint in self._options.unmatched(self.channels):
+                _log.warning("at the first fit, %s", complaint)
+        self._learner.turn()
+
+    def tell(self, command: str, channel: str | None = None) -> None:
+        """Steer one channel, or the whole stream, from the next row on.
+
+        `accept` takes its lasting faults for the new normal. `relearn` forgets it, and starts a new warm-up. Between
+        `pause` and `resume` it is scored, but raises no alert and teaches nothing.
+        """
+        if command not in COMMANDS:
+            raise ValueError(f"unknown command {command!r}; the commands are {', '.join(COMMANDS)}")
+        if channel is not None and channel not in self.channels:
+            raise ValueError(f"the stream has no channel {channel!r}{suggestion(str(channel), self.channels)}")
+        chosen = np.array([channel in (None, name) for name in self.channels])
+        if command == "accept":
+            self._learner.accept(chosen)
+        elif command == "relearn":
+            self._learner.relearn(chosen)
+        else:
+            self._paused = command == "pause" if channel is None else self._paused
+            if channel is not None or command == "resume":
+                self._learner.runner.stages.readings.habits[Habit.PAUSED, chosen] = command == "pause"
 
     def snapshot(self) -> bytes:
-        """The whole state, as versioned and checksummed data. It waits for a refit that is under way."""
-        header = {
-            "options": self._options.as_dict(),
-            "channels": self.channels,
-            "incidents": self._incidents.stored(),
-            "next_refit": self._next_refit,
-            "refit_failures": self.refit_failures,
-        }
-        arrays = storage.flatten("memory", self._memory) | storage.flatten("parameters", self._parameters)
-        if self._pending:
-            outcome = self._pending.outcome()
-            failed = isinstance(outcome, Exception)
-            header["pending"] = {"began": self._pending.began, "error": str(outcome) if failed else None}
-            arrays |= {} if isinstance(outcome, Exception) else storage.flatten("pending", outcome)
-        return pack(header, arrays)
+        """The whole state, as versioned and checksummed data."""
+        return store(Contents(self.channels, self._learner, self._clock, self._incidents, self._index, self._paused))
 
     @classmethod
     def restore(cls, snapshot: bytes, **changes: Any) -> Self:
-        """A monitor that goes on exactly as the one in the snapshot would have. `changes` may set alert options."""
-        header, arrays = unpack(snapshot)
-        try:
-            stored = Options(**header["options"])
-            channels, bins = header["channels"], arrays["memory.profiles.mean"].shape[1]
-        except (KeyError, TypeError, ValueError) as error:
-            raise SnapshotError(f"the snapshot is not a monitor's: {error}") from None
-        self = cls(channels, **stored.as_dict() | changes)
-        if conflicts := stored.conflicts(self._options):
-            raise SettingError(f"{conflicts[0]} shapes the stored state, and cannot change on restore")
-        self._grow(len(channels), len(self.covariates), bins)
-        storage.fill("memory", self._memory, arrays)
-        storage.fill("parameters", self._parameters, arrays)
-        self._index, self._next_refit = int(self._memory.stream["index"][0]), header["next_refit"]
-        self._incidents, self.refit_failures = Incidents(header["incidents"]), header["refit_failures"]
-        if pending := header.get("pending"):
-            failed = pending["error"] is not None
-            fitted = None if failed else refits.Fitted(*(arrays[f"pending.{name}"] for name in refits.Fitted._fields))
-            self._pending = refits.Pending(pending["began"], fitted or RuntimeError(pending["error"]))
-        self._apply_options()
-        self._rebuild_scorer()
-        return self
+        """A monitor that goes on exactly as the one in the snapshot would have, but for `changes` to its options."""
+        return cls._restored(snapshot, changes)[0]
+
+    @classmethod
+    def _restored(cls, snapshot: bytes, changes: dict[str, Any]) -> tuple[Self, list[str]]:
+        self, contents = cls.__new__(cls), load(snapshot)
+        options = _checked(contents.learner.runner.options.as_dict() | changes)
+        rebuilt = change_options(contents.learner, options, contents.channels)
+        self._open(contents)
+        return self, rebuilt
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).restore, (self.snapshot(),)
-
-    def _new_memory(self, channels: int, covariates: int, bins: int) -> Memory:
-        options = self._options
-        return new_memory(channels, options.rows_kept, options.most_lags, len(self._periods), covariates, bins)
-
-    def _grow(self, channels: int, covariates: int, bins: int) -> None:
-        memory, parameters = self._new_memory(channels, covariates, bins), new_parameters(channels)
-        move_into(memory, self._memory)
-        move_into(parameters, self._parameters)
-        self._memory, self._parameters = memory, parameters
-
-    def _apply_options(self) -> None:
-        options = self._options
-        for name, channel in zip(self.channels, self._memory.channels, strict=True):
-            channel["transform"] = TRANSFORMS.index(for_channel(options.transform, name, "none"))
-            channel["covariate"], channel["muted"] = matches(name, options.covariates), matches(name, options.mute)
-            channel["direction"] = (0, 1, -1)[DIRECTIONS.index(for_channel(options.direction, name, "both"))]
-            channel["min_change"] = for_channel(options.min_change, name, 0.0)
-
-    def _rebuild_scorer(self) -> None:
-        channels = self._memory.channels
-        members = np.flatnonzero(channels["started"] & ~channels["covariate"])
-        self._scorer = new_scorer(self._memory, self._parameters, members, self._offset)
-
-    def _start_channels(self) -> None:
-        if self._checks_names and not len(self._scorer.members):
-            for complaint in self._options.unmatched(self.channels):
-                _log.warning("at the first fit, %s", complaint)
-        if self._periods and not self._memory.profiles.size:
-            laid_out = seasons.lay_out(self._periods, self._memory.phases[: self._index])
-            self._grow(len(self.channels), len(self.covariates), int(laid_out["bins"].sum()))
-            self._memory.seasons[:] = laid_out
-        ready = np.flatnonzero(
-            [is_ready(channel, self._index, self._options.warmup) for channel in self._memory.channels]
-        )
-        try:
-            start(self._memory, self._parameters, ready, self._options, self._policy, self._offset)
-        except FloatingPointError as error:
-            self._count_failure(error)
-            if self._on_refit:
-                self._on_refit(0.0, error)
-        self._rebuild_scorer()
-        if self._next_refit == _NEVER and self._options.refit_every and len(self._scorer.members):
-            self._next_refit = self._index + refits.interval(self._options, self._index)
-
-    def _turn_refit(self) -> None:
-        """Let the pending refit take effect, and start the next one, as each falls due."""
-        if self._pending:
-            outcome, began, self._pending = self._pending.outcome(), self._pending.began, None
-            if isinstance(outcome, Exception):
-                self._count_failure(outcome)
-            else:
-                refits.install(self._memory, self._parameters, outcome, began)
-                self._rebuild_scorer()
-        if self._index == self._next_refit:
-            self._next_refit += refits.interval(self._options, self._index)
-            self._pending = refits.Pending(self._index)
-            job = refits.Job(self._memory, self._parameters, self._scorer.members, self._options)
-            self._pending.start(job, self._on_refit)
-
-    def _count_failure(self, error: Exception) -> None:
-        self.refit_failures += 1
-        _log.warning("a refit failed at row %d, so the last model stays: %s", self._index, error)

@@ -8,6 +8,7 @@ from datetime import timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from csm_stream.monitor.events import stretch
 from csm_stream.settings import (
     ByChannel,
     SettingError,
@@ -33,13 +34,13 @@ MAX_REGRESSORS = 2 * 10**8
 MAX_LAGS = 8
 AUTOMATIC_LAGS = 3
 MAX_SEASONS = 4
-TRANSFORMS = ("none", "log-return", "difference", "log", "rate")
+TRANSFORMS = ("none", "log-return", "difference", "log", "rate", "angle", "count")
 DIRECTIONS = ("both", "rise", "drop")
-ALERT_OPTIONS = ("alert_budget", "accept_after", "direction", "min_change", "mute")
-"""The options that may change in the life of a stream; the others shape its stored state."""
 
 
 def _season(value: Any) -> int | str:
+    if value == "none":
+        return "none"
     if isinstance(value, timedelta):
         value = f"{value.total_seconds():f}s"
     if isinstance(value, str) and not value.strip().isdigit():
@@ -47,6 +48,10 @@ def _season(value: Any) -> int | str:
             raise ValueError(f"expected a period in whole rows (48) or in time (1d), got {value!r}")
         return value.strip()
     return int(integer(2, MAX_WINDOW)(value))
+
+
+def _stretches(value: Any) -> tuple[str, ...]:
+    return tuple(several(stretch)(value))
 
 
 def _lags(value: Any) -> int | None:
@@ -66,28 +71,43 @@ class Options(Settings):
     TITLE = "monitor"
 
     warmup: int = setting(300, integer(20, MAX_WINDOW), "rows collected before the first fit", "ROWS")
-    window: int = setting(2000, integer(20, MAX_WINDOW), "rows that a fit sees", "ROWS")
+    window: int = setting(
+        2000,
+        integer(20, MAX_WINDOW),
+        "rows that a fit of the recent view sees; the baseline comes to remember four windows",
+        "ROWS",
+    )
     refit_every: int = setting(500, integer(0, 10**9), "rows between refits; 0 fits once", "ROWS")
     transform: ByChannel[str] = setting(
         (),
-        by_channel(choice(*TRANSFORMS)),
-        "log-return, difference, log, rate (a counter that resets) or none",
+        by_channel(choice(*TRANSFORMS, "auto")),
+        "log-return, difference, log, rate (a counter), count, angle (degrees) or none; found by channel unless given",
         "[CHANNEL=]NAME",
         many=True,
     )
     lags: int | None = setting(None, _lags, "own past values in the mean; chosen by channel unless given", "N")
     seasons: tuple[int | str, ...] = setting(
-        (), several(_season), "periods, in rows (48) or in time (1d, 1w)", "PERIOD", many=True
+        (),
+        several(_season),
+        "periods, in rows (48) or in time (1d, 1w), or none; found unless given",
+        "PERIOD",
+        many=True,
     )
     timezone: str = setting("UTC", _time_zone, "the zone of seasons in time, and of times that name none", "ZONE")
+    holidays: tuple[str, ...] = setting(
+        (), _stretches, "dates (2026-12-25) or an .ics file: days that are like a Sunday", "DATE", many=True
+    )
+    maintenance: tuple[str, ...] = setting(
+        (), _stretches, "spans (START/END) or an .ics file: nothing alerts and nothing is learned", "SPAN", many=True
+    )
     covariates: tuple[str, ...] = setting(
         (), several(text), "columns that explain the others and are not scored", "COLUMN", many=True
     )
     alert_budget: float = setting(
-        2.5, number(0, 100), "spike and shift alerts per 1000 rows to expect from a usual stream", "N"
+        2.5, number(0, 100), "spike, shift and noise alerts per 1000 rows that a healthy stream may raise", "N"
     )
     accept_after: int | None = setting(
-        None, integer(20, 10**9), "rows after which a shift is the new normal; one window unless given", "ROWS"
+        None, integer(20, 10**9), "rows after which a lasting fault is the new normal; one window unless given", "ROWS"
     )
     direction: ByChannel[str] = setting(
         (), by_channel(choice(*DIRECTIONS)), "alert on a rise, a drop or both", "[CHANNEL=]WAY", many=True
@@ -100,12 +120,32 @@ class Options(Settings):
         many=True,
     )
     mute: tuple[str, ...] = setting((), several(text), "channels that are scored but never alert", "CHANNEL", many=True)
+    scoring: str = setting(
+        "exact", choice("exact", "gibbs"), "exact sums over a row's explanations, and gibbs samples them", "NAME"
+    )
+    sweeps: int = setting(200, integer(1, 100_000), "Gibbs sweeps over a row's cells, where it is sampled", "N")
     seed: int = setting(0, integer(0, 2**63 - 1), "seed of the random numbers", "N")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.seasons) > MAX_SEASONS:
             raise SettingError(f"seasons: at most {MAX_SEASONS} are allowed, got {len(self.seasons)}")
+        if "none" in self.seasons and len(self.seasons) > 1:
+            raise SettingError("seasons: none cannot stand beside a period")
+
+    @property
+    def periods(self) -> list[tuple[bool, float]] | None:
+        """Whether each given season is in time, and its microseconds or rows. None where they are to be found."""
+        given = (season for season in self.seasons if season != "none")
+        found = {(True, float(round(duration(s) * 1e6))) if isinstance(s, str) else (False, float(s)) for s in given}
+        return sorted(found) if self.seasons else None
+
+    @property
+    def needs_times(self) -> str | None:
+        """What cannot do without a time on every row, if anything."""
+        if any(timed for timed, _ in self.periods or ()):
+            return "a season in time"
+        return "maintenance" if self.maintenance else None
 
     @property
     def most_lags(self) -> int:
@@ -113,7 +153,7 @@ class Options(Settings):
 
     @property
     def rows_kept(self) -> int:
-        return max(self.window, self.warmup)
+        return max(2 * self.window, self.warmup)
 
     def check_channels(self, names: Sequence[str]) -> None:
         """Refuse a set of channels that is past a limit."""
@@ -122,7 +162,7 @@ class Options(Settings):
         covariates = sum(matches(name, self.covariates) for name in names) if self.covariates else 0
         if covariates > MAX_COVARIATES:
             raise ValueError(f"{covariates} covariates are past the limit of {MAX_COVARIATES}")
-        size = len(names) * self.rows_kept * (self.most_lags + 1) * (1 + len(self.seasons) + covariates)
+        size = len(names) * max(self.window, self.warmup) * (self.most_lags + 1) * (1 + len(self.seasons) + covariates)
         if size > MAX_REGRESSORS:
             raise ValueError(f"channels x window x regressors is {size:.3g}, past the limit of {MAX_REGRESSORS:.0e}")
 
@@ -139,8 +179,3 @@ class Options(Settings):
 
     def as_dict(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
-
-    def conflicts(self, other: Options) -> list[str]:
-        """The options in which the two differ and which stored state cannot follow."""
-        theirs = other.as_dict()
-        return [name for name, value in self.as_dict().items() if name not in ALERT_OPTIONS and value != theirs[name]]

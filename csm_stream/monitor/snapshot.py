@@ -16,11 +16,11 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-FORMAT = 1
+FORMAT = 2
 _MARK = b"CSMSTATE"
 _PREFIX = struct.Struct("<8sI32s")
 _LENGTH = struct.Struct("<I")
-_TYPES = ("<f8", "<f4", "<i8", "|i1", "|u1", "|b1")
+_TYPES = ("<f8", "<f4", "<i8", "<u4", "|i1", "|u1", "|b1")
 
 
 class SnapshotError(ValueError):

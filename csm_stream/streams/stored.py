@@ -6,8 +6,6 @@ import hashlib
 import struct
 from typing import Any
 
-from csm_stream.monitor.hosted import HostedMonitor
-from csm_stream.monitor.options import Options
 from csm_stream.monitor.snapshot import SnapshotError, pack, unpack
 from csm_stream.settings import SettingError
 
@@ -36,9 +34,3 @@ def split(data: bytes) -> tuple[dict[str, Any], bytes]:
 def check_interval(header: dict[str, Any], interval: float | None) -> None:
     if (header["intervals"] or {"length": 0})["length"] != round((interval or 0) * 1e6):
         raise SettingError("its rows were made with another --interval")
-
-
-def monitor_under(snapshot: bytes, options: Options) -> tuple[HostedMonitor, list[str]]:
-    if restore_with := getattr(HostedMonitor, "restore_with", None):
-        return restore_with(snapshot, options)
-    return HostedMonitor.restore(snapshot, **options.as_dict()), []

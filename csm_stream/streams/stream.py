@@ -86,9 +86,7 @@ class Stream:
         """Commands since the last row, which the next row's record shows."""
         self._options = monitor
         self._intervals = Intervals(options.interval, options.grace or 0, self.counts) if options.interval else None
-        self._needs_time = "--interval" if options.interval else None
-        if any(isinstance(season, str) for season in monitor.seasons):
-            self._needs_time = "a season in time"
+        self._needs_time = "--interval" if options.interval else monitor.needs_times
         self._columns: dict[str, int] = {}
         self._admitted: set[str] = set()
         self.last_time: int | None = None
@@ -274,7 +272,7 @@ class Stream:
         self = cls(header["name"], options, monitor)
         stored.check_interval(header, options.interval)
         if snapshot:
-            self.monitor, self.rebuilt = stored.monitor_under(snapshot, monitor)
+            self.monitor, self.rebuilt = HostedMonitor.restore_with(snapshot, monitor)
             self._columns = {name: i for i, name in enumerate(self.monitor.channels)}
         if self._intervals is not None:
             self._intervals.load(header["intervals"])

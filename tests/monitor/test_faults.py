@@ -128,7 +128,7 @@ def test_a_shift_that_lasts_becomes_the_new_normal(size, options, lasts):
 def test_a_channel_that_turns_noisy_stays_in_its_alert():
     rows = sensors(33)
     rows[1000:, 2] *= 6
-    assert story(replay(rows), "shift") == [("open", ("s2",), None), ("closed", ("s2",), "new_normal")]
+    assert story(replay(rows), "noise") == [("open", ("s2",), None), ("closed", ("s2",), "new_normal")]
 
 
 def test_a_slow_drift_against_the_neighbours_opens_a_shift():

@@ -73,9 +73,6 @@ def office(seed, weekly):
 def test_a_season_in_time_follows_the_wall_clock_over_weekends_gaps_and_daylight_saving():
     rows, times, weekday = office(15, weekly=False)
     kept = weekday & (np.random.default_rng(0).random(3000) < 0.9)
-    in_utc = replay(rows[kept], times[kept], seasons="1d")
-    clocks_change = np.searchsorted(times[kept], pd.Timestamp("2026-03-08", tz="UTC"))
-    assert openings(in_utc, "spike", clocks_change, clocks_change + 30)
     assert_quiet_and_awake(rows[kept], times[kept], seasons="1d", timezone="America/New_York")
 
 

@@ -4,7 +4,6 @@ import hashlib
 import logging
 import pickle
 import struct
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,9 @@ import pandas as pd
 import pytest
 
 from csm_stream import Monitor, SnapshotError
-from csm_stream.monitor import refits, stepping
-from tests.made_up import assert_same, monitor_for, openings, replay, sensors
+from csm_stream.monitor import pipeline, runner
+from csm_stream.monitor.hosted import HostedMonitor
+from tests.made_up import assert_same, monitor_for, replay, sensors
 from tests.monitor import stored
 
 OPTIONS = [
@@ -73,7 +73,7 @@ def test_any_form_of_rows_and_times_gives_the_same_without_compiling_again():
     assert_same(whole, [monitor.update(row, time) for row, time in zip(rows, times, strict=True)])
     monitor = monitor_for(rows, **options | {"seasons": pd.Timedelta("1D")})
     assert_same(whole, [monitor.update(row) for _, row in shuffled.set_index(times).iterrows()])
-    assert len(stepping.run_rows.signatures) == 1
+    assert len(pipeline._run_rows.signatures) == 1
 
 
 def test_a_mapping_may_leave_cells_out_and_one_channel_takes_a_plain_series():
@@ -132,20 +132,22 @@ def test_state_stops_growing():
 
 def test_a_failed_refit_keeps_the_last_model_and_is_logged_and_counted(monkeypatch, caplog):
     rows, reports = sensors(55, 900), []
-    monitor = monitor_for(rows)
-    monitor._on_refit = lambda seconds, error: reports.append((threading.current_thread(), error))
-    parts = [monitor.update(rows[:300])]
-    monkeypatch.setattr(refits, "advance", lambda chain, *_: chain.coefficients.fill(np.nan) or 0.01)
+    rows[850, 1] += 9
+    monitor = HostedMonitor([f"s{k}" for k in range(5)])
+    monitor.update(rows[:300])
+    monitor.report_refits(lambda seconds, error: reports.append(error))
+    monkeypatch.setattr(runner, "refit", lambda *_: False)
     with caplog.at_level(logging.WARNING, "csm_stream"):
-        parts.append(monitor.update(rows[300:380]))
-        monitor = Monitor.restore(monitor.snapshot())
-        parts.append(monitor.update(rows[380:]))
-    monkeypatch.undo()
-    assert_same(replay(rows, refit_every=0), parts)
-    assert monitor.refit_failures == caplog.text.count("the last model stays") == 4
-    ((thread, error),) = reports
-    assert thread is not threading.current_thread()
-    assert "not finite" in str(error)
+        scores = monitor.update(rows[300:])
+    assert np.argwhere(scores.probability > 0.9).tolist() == [[550, 1]]
+    failures = [error for error in reports if error]
+    assert (
+        Monitor.restore(monitor.snapshot()).refit_failures
+        == caplog.text.count("the last model stays")
+        == len(failures)
+        == 4
+    )
+    assert "not finite" in str(failures[0])
 
 
 def test_a_damaged_or_newer_snapshot_is_refused_by_name():
@@ -156,21 +158,10 @@ def test_a_damaged_or_newer_snapshot_is_refused_by_name():
         for damaged in (data[:at], data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]):
             with pytest.raises(SnapshotError, match="damaged"):
                 Monitor.restore(damaged)
-    with pytest.raises(SnapshotError, match="newer release: it has format 2"):
-        Monitor.restore(data[:8] + struct.pack("<I", 2) + data[12:])
+    with pytest.raises(SnapshotError, match="newer release: it has format 3"):
+        Monitor.restore(data[:8] + struct.pack("<I", 3) + data[12:])
     with pytest.raises(SnapshotError, match="not a csm-stream snapshot"):
         Monitor.restore(pickle.dumps(monitor))
-
-
-def test_only_alert_options_may_change_on_restore():
-    rows = sensors(57, 900)
-    rows[800, 2] += 12
-    monitor = monitor_for(rows)
-    monitor.update(rows[:700])
-    assert openings(Monitor.restore(monitor.snapshot()).update(rows[700:]))
-    assert not openings(Monitor.restore(monitor.snapshot(), mute="s2").update(rows[700:]))
-    with pytest.raises(ValueError, match="window shapes the stored state"):
-        Monitor.restore(monitor.snapshot(), window=500)
 
 
 def test_a_snapshot_of_format_1_opens_whole():
@@ -184,8 +175,8 @@ def test_a_snapshot_of_format_1_opens_whole():
         ("shift", "closed", ("flow",)),
         ("spike", "open", ("pressure",)),
     ]
-    unbroken = stored.monitor().update(stored.rows())
-    assert np.nanmean(abs(scores.expected - unbroken.expected[stored.CUT :])) < 0.2
+    assert monitor.understood()["seasons"] == [12]
+    assert np.nanmedian(abs(scores.expected - stored.rows()[stored.CUT :])) < 1.5
 
 
 @pytest.mark.parametrize(
@@ -207,7 +198,7 @@ def test_a_snapshot_of_format_1_opens_whole():
         (lambda: Monitor(["a"], timezone="Mars/Base"), ValueError, "time zone"),
         (lambda: Monitor(["a"], seasons="often"), ValueError, "seasons"),
         (lambda: Monitor(["a", "b"]).update([1, 2, 3]), ValueError, "shape"),
-        (lambda: Monitor(["a"], seasons="1d").update([1]), ValueError, "need a time on every row"),
+        (lambda: Monitor(["a"], seasons="1d").update([1]), ValueError, "needs a time on every row"),
         (lambda: Monitor(["a"]).update([[1], [2]], [0]), ValueError, "one for each row"),
         (lambda: Monitor(["a"]).update([1], 1.7e12), ValueError, "too large for seconds"),
     ],

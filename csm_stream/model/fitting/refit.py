@@ -1,8 +1,8 @@
-"""A refit: a few Gibbs sweeps that go on from the state where the last ones stopped.
+"""A refit: a few Gibbs sweeps that go on from the parameters and the cells' states where the last ones stopped.
 
-It differs from `fit` in two ways. Each channel's coefficients are drawn from that channel's own regression, which
-costs O(p) where the joint draw costs O(p^3) and cannot stall on channels that copy each other. And the last step
-takes conditional means in place of draws, since one model is wanted.
+It differs from `fit` in two ways. Each channel's mean is moved by itself, which costs O(p) where the joint draw costs
+O(p^3) and cannot stall on channels that copy each other. And the parameters take their conditional means in place of
+draws, since one model is wanted.
 """
 
 from __future__ import annotations
@@ -13,133 +13,41 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.cell import Tail
-from csm_stream.model.compiling import Floats, allocating_kernel, entry, kernel, vector_kernel
-from csm_stream.model.gibbs import (
-    CLEAN,
-    DECOUPLED,
-    MISSING,
-    Cells,
-    conditional_means,
-    count_outliers,
-    draw_precision,
-    draw_rate,
-    move_mean,
-    shrinkage,
-    update_channel,
-)
-from csm_stream.model.linear import add_scaled, cholesky, combine, copy, dot, gram, invert, solve_lower, solve_upper
+from csm_stream.model.chance import Key
+from csm_stream.model.compiling import Floats, allocating_kernel, kernel
+from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, conditional_means, shrinkage, update_channel
+from csm_stream.model.linear import gram, invert
 
 FEWEST = 8
-"""With fewer readings than this in the window, a channel keeps its coefficients and its variance."""
+"""With fewer readings than this in the window, a channel keeps its mean and its variance."""
 _RATE_PRIOR = 2.0, 1000.0
-_BLOCKS = 12
 
 
 class Chain(NamedTuple):
-    """One view's window and parameters, in units that make the starting variances 1."""
+    """One view's window and parameters, in units that make the starting means 0 and variances 1."""
 
     cells: Cells
-    design: Floats
-    """(p, d, n). Column 0 is the intercept's."""
-    coefficients: Floats
-    prior: Floats
-    """(p, 2, d): each coefficient's prior mean and precision."""
+    mean: Floats
     covariance: Floats
-    noise: Floats
-    """Each channel's variance from rounding, which no other channel explains."""
     least: Floats
     """Each channel's least variance."""
-    checks: Floats
-    """Filled in, (3, p): readings; the mean square of their deviations, clipped; and the share of it that is slow."""
-
-
-class Plan(NamedTuple):
-    sweeps: int
-    rate: float
-    decoupling: float
-    lags: int
-    """Columns repeat in groups of `lags + 1`, by lag. If `lags` is not 0, each channel drops those that do not pay."""
-    impute: bool
-    """Whether missing cells count in the regression, which keeps the means of channels with long gaps in line."""
-
-
-@vector_kernel
-def _check(chain: Chain, k: int, means: Floats, sd: float) -> None:
-    n, count, squares, slow, inverse = len(means), 0.0, 0.0, 0.0, 1 / sd
-    residual, state = chain.cells.residual[k], chain.cells.state[k]
-    for block in range(_BLOCKS):
-        total = seen = 0.0
-        for i in range(np.uint64(block * n // _BLOCKS), np.uint64((block + 1) * n // _BLOCKS)):
-            deviation = (residual[i] - means[i]) * inverse
-            deviation = 5.0 if deviation > 5 else -5.0 if deviation < -5 else deviation
-            present = 0.0 if state[i] == MISSING else 1.0
-            total, squares, seen = total + present * deviation, squares + present * deviation**2, seen + present
-        count, slow = count + seen, slow + total * total / max(seen, 1.0)
-    chain.checks[0, k], chain.checks[1, k] = count, squares / max(count, 1.0)
-    chain.checks[2, k] = slow / max(squares, 1e-12)
+    readings: Floats
+    """Each channel's number of cells that are not missing."""
 
 
 @kernel
-def _solve(
-    factor: Floats, solution: Floats, products: Floats, now: Floats, prior: Floats, lags: int, kept: int
-) -> float:
-    """Factor the regression with the lags past `kept` left out, and half solve it; return the squares it explains."""
-    d, explained = len(now), 0.0
-    for a in range(d):
-        copy(factor[a], products[a, :d])
-        steady = 1e-10 * products[a, a] + 1e-200  # holds copies among the regressors where they are
-        factor[a, a] += steady + prior[1, a]
-        solution[a] = products[d, a] + dot(now, products[a]) + steady * now[a] + prior[1, a] * prior[0, a]
-    for a in range(d):
-        if lags and a % (lags + 1) > kept:
-            for b in range(d):
-                factor[a, b] = factor[b, a] = 0.0
-            factor[a, a], solution[a] = 1e200, 0.0
-        else:
-            explained -= prior[1, a] * prior[0, a] ** 2
-    cholesky(factor)
-    solve_lower(factor, solution)
-    return explained + dot(solution, solution)
-
-
-@allocating_kernel
-def _update_coefficients(chain: Chain, plan: Plan, last: bool, rng: np.random.Generator) -> None:
-    cells, (p, d, n) = chain.cells, chain.design.shape
-    scaled, products, factor, step = np.empty((d + 1, n)), np.zeros((d + 1, d + 1)), np.zeros((d, d)), np.zeros(d)
-    for k in range(p):
-        now, free = chain.coefficients[k], plan.impute
-        if chain.checks[0, k] < FEWEST + d:
-            continue
-        for a in range(d):
-            copy(scaled[a], chain.design[k, a])
-        copy(scaled[d], cells.core[k])
-        for i in range(n):
-            if cells.state[k, i] != CLEAN and not (free and cells.state[k, i] >= DECOUPLED):
-                shrink = shrinkage(cells, k, i)
-                for a in range(d):
-                    scaled[a, i] *= shrink
-        gram(products, scaled)
-        for a in range(d + 1):
-            for b in range(d + 1):
-                products[a, b] /= chain.covariance[k, k]
-        kept, best = 0, -math.inf
-        for order in range(plan.lags + 1 if plan.lags else 0):
-            # Each coefficient has to pay for itself, at half the price that the Bayesian information criterion asks.
-            price = 0.5 * math.log(chain.checks[0, k]) * order * d / (plan.lags + 1)
-            gain = _solve(factor, step, products, now, chain.prior[k], plan.lags, order) - price
-            if gain > best:
-                kept, best = order, gain
-        _solve(factor, step, products, now, chain.prior[k], plan.lags, kept)
-        for a in range(0 if last else d):
-            step[a] += rng.standard_normal()
-        solve_upper(factor, step)
-        add_scaled(step, -1.0, now)
-        add_scaled(now, 1.0, step)
-        combine(scaled[0], step, chain.design[k])
-        move_mean(cells, k, scaled[0])
-        for i in range(n if free else 0):
-            if cells.state[k, i] >= DECOUPLED:
-                cells.core[k, i] -= scaled[0, i]
+def _move_mean(chain: Chain, k: int) -> None:
+    """With every t held. A cell that is missing counts by its drawn core, which keeps gappy channels' means in line."""
+    cells, total, weight = chain.cells, 0.0, 1e-300
+    residual, core, state = cells.residual[k], cells.core[k], cells.state[k]
+    for i in range(len(core)):
+        share = shrinkage(cells, k, i) if state[i] == OUTLIER else 1.0
+        total, weight = total + share * core[i], weight + share * share
+    step = total / weight
+    chain.mean[k] += step
+    for i in range(len(core)):
+        core[i] -= step * (shrinkage(cells, k, i) if state[i] == OUTLIER else 1.0)
+        residual[i] -= step
 
 
 @kernel
@@ -149,40 +57,45 @@ def _update_covariance(chain: Chain) -> None:
     # A ridge that keeps copies apart by a hair, and grows when the channels near the rows in number.
     ridge = 1e-6 + min(0.3 * (p / n) ** 4, 1.0)
     for k in range(p):
-        variance = covariance[k, k] / n * (1 + ridge) + chain.noise[k] * chain.checks[0, k] / n
-        covariance[k, k] = n * max(variance, chain.least[k], 1e-8)
-    for k in range(p):
-        keep = math.sqrt(n / covariance[k, k]) if chain.checks[0, k] < FEWEST else 1.0
-        for j in range(p):
-            covariance[k, j] *= keep
-            covariance[j, k] *= keep
-    for k in range(p):
         for j in range(p):
             covariance[k, j] /= n
+        covariance[k, k] = max(covariance[k, k] * (1 + ridge), chain.least[k], 1e-8)
+    for k in range(p):
+        keep = 1 / math.sqrt(covariance[k, k])
+        for j in range(p if chain.readings[k] < FEWEST else 0):
+            covariance[k, j] *= keep
+            covariance[j, k] *= keep
 
 
-@entry(allocates=True)
-def advance(chain: Chain, plan: Plan, tail: Tail, rng: np.random.Generator) -> float:
+@kernel
+def _outlier_rate(cells: Cells) -> float:
+    outliers = clean = 0
+    for state in cells.state:
+        for i in range(len(state)):
+            outliers += state[i] == OUTLIER
+            clean += state[i] == CLEAN
+    return (outliers + _RATE_PRIOR[0]) / (outliers + clean + _RATE_PRIOR[0] + _RATE_PRIOR[1])
+
+
+@allocating_kernel
+def advance(chain: Chain, sweeps: int, rate: float, decoupling: float, tail: Tail, key: Key) -> float:
     """Sweep over the cells and parameters; return the outlier rate."""
     cells, (p, n) = chain.cells, chain.cells.core.shape
-    precision, root, spent = np.zeros((p, p)), np.zeros((p, p)), chain.covariance.copy()
-    means, factors, unwanted, rate = np.zeros(n), np.zeros(p), np.zeros(0), plan.rate
-    invert(precision, root, spent)
-    for sweep in range(plan.sweeps):
-        last = sweep == plan.sweeps - 1
+    precision, root, means, factors = np.empty((p, p)), np.empty((p, p)), np.empty(n), np.empty(p)
+    for _ in range(sweeps):
+        invert(precision, root, chain.covariance)
+        # A missing cell may start anywhere, and would make its neighbours look wrong if they came first.
+        for k in range(p):
+            if chain.readings[k] < n:
+                conditional_means(means, factors, cells.core, precision, k)
+                for i in range(n):
+                    cells.core[k, i] = means[i] if cells.state[k, i] == MISSING else cells.core[k, i]
         for k in range(p):
             conditional_means(means, factors, cells.core, precision, k)
-            sd = 1 / math.sqrt(precision[k, k])
-            _check(chain, k, means, sd)
-            update_channel(cells, k, means, sd, rate, plan.decoupling, tail, unwanted, rng)
-        _update_coefficients(chain, plan, last, rng)
+            update_channel(cells, k, means, 1 / math.sqrt(precision[k, k]), rate, decoupling, tail, means[:0], key)
+        for k in range(p):
+            if chain.readings[k] >= FEWEST:
+                _move_mean(chain, k)
         _update_covariance(chain)
-        if not last:
-            # The mean of this draw's inverse is the covariance, so that absent channels neither swell nor shrink.
-            for k in range(p):
-                for j in range(p):
-                    spent[k, j] = n * chain.covariance[k, j]
-            draw_precision(precision, spent, n + p + 1.0, rng)
-            rate = draw_rate(cells.state, _RATE_PRIOR[0], _RATE_PRIOR[1], rng)
-    outliers, clean = count_outliers(cells.state)
-    return (outliers + _RATE_PRIOR[0]) / (outliers + clean + _RATE_PRIOR[0] + _RATE_PRIOR[1])
+        rate = _outlier_rate(cells)
+    return rate

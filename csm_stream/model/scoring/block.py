@@ -76,6 +76,8 @@ class Rules(NamedTuple):
     offset: float
     work: int
     """The cap on one row's block updates, in steps of a few dozen nanoseconds."""
+    sweeps: int
+    """Of a sampled row. With 0, explanations are summed."""
 
 
 def new_block() -> Block:

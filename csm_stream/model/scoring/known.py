@@ -10,10 +10,10 @@ import numpy as np
 
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Floats, entry
-from csm_stream.model.inputs import as_floats, as_gamma, as_rows, as_seed
+from csm_stream.model.inputs import as_floats, as_gamma, as_rows, as_seed, as_sweeps
 from csm_stream.model.scoring.block import Rules
+from csm_stream.model.scoring.explaining import MOST_WORK, score_row
 from csm_stream.model.scoring.row import Gaussian, Row, new_gaussian, new_row
-from csm_stream.model.scoring.summed import MOST_WORK, score_row
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,14 @@ class Model:
     def outlier_rate(self) -> float:
         return self._rate
 
-    def score(self, rows: Any, seed: int = 0) -> CellScores:
+    def score(self, rows: Any, seed: int = 0, *, scoring: str = "exact", sweeps: int = 200) -> CellScores:
         """Score one row or (n, p) rows, each by itself. NaN is a missing cell, and an infinite cell is an outlier."""
         with np.errstate(over="ignore"):
             residuals = (as_rows(rows, len(self._mean)) - self._mean) / self._scale
         odds = math.log(self._rate / (1 - self._rate))
-        rules = Rules(self._tail, odds, -math.inf, quadrature_offset(as_seed(seed)), MOST_WORK)
+        rules = Rules(
+            self._tail, odds, -math.inf, quadrature_offset(as_seed(seed)), MOST_WORK, as_sweeps(scoring, sweeps)
+        )
         out = np.empty((4, *residuals.shape))
         _score_rows(residuals, new_row(len(self._mean)), self._gaussian, rules, out)
         out[1:3] *= self._scale

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.cell import log_clean_density
+from csm_stream.model.chance import Key
 from csm_stream.model.compiling import Array, Floats, Record, entry, inlined_kernel, kernel
+from csm_stream.model.gibbs import Cells
 from csm_stream.model.linear import add_scaled, combine, copy, invert, toggle
 from csm_stream.model.scoring.block import Block, Rules, log_not_clean, new_block
 
@@ -45,6 +47,15 @@ class Gaussian(NamedTuple):
     """A row times this gives each cell's surprise given the cells before it."""
 
 
+class Chain(NamedTuple):
+    """Working space for a sampled row, as a window of one row."""
+
+    cells: Cells
+    precision: Floats
+    total: Floats
+    key: Key
+
+
 class Row(NamedTuple):
     """One row's input, results and working space."""
 
@@ -52,6 +63,7 @@ class Row(NamedTuple):
     swept: Floats
     vectors: Floats
     block: Block
+    chain: Chain
 
 
 @entry()
@@ -66,7 +78,9 @@ def new_gaussian(correlation: Floats) -> Gaussian:
 
 
 def new_row(size: int) -> Row:
-    return Row(np.zeros(size, CELL), np.zeros((size, size)), np.zeros((3, size)), new_block())
+    cells = Cells(np.zeros((size, 1)), np.zeros((size, 1)), np.zeros((size, 1), np.int8))
+    chain = Chain(cells, np.zeros((size, size)), np.zeros((size, 1)), np.zeros(1, np.uint64))
+    return Row(np.zeros(size, CELL), np.zeros((size, size)), np.zeros((3, size)), new_block(), chain)
 
 
 @inlined_kernel

@@ -1,0 +1,77 @@
+"""The wall clock, holidays and maintenance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from csm_stream.model.compiling import Array, Floats
+from csm_stream.monitor.events import events, is_calendar
+from csm_stream.monitor.options import Options
+from csm_stream.monitor.readings.clock import When
+from csm_stream.monitor.readings.times import NO_TIME
+
+HOUR = 3_600_000_000
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+_QUARTER_HOUR = HOUR // 4
+_MONTH = 32 * DAY
+"""Calendars are unrolled in pieces of this length."""
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def _moment(microseconds: int) -> datetime:
+    return _EPOCH + min(max(microseconds, -(10**16)), 10**17) * _MICROSECOND
+
+
+@lru_cache(maxsize=4096)
+def _zone_offset(zone: str, quarter_hour: int) -> int:
+    return (_moment(quarter_hour * _QUARTER_HOUR).astimezone(ZoneInfo(zone)).utcoffset() or timedelta()) // _MICROSECOND
+
+
+def _microseconds(moment: date, zone: str) -> int:
+    exact = moment if isinstance(moment, datetime) else datetime(moment.year, moment.month, moment.day)
+    return ((exact if exact.tzinfo else exact.replace(tzinfo=ZoneInfo(zone))) - _EPOCH) // _MICROSECOND
+
+
+def _listed(item: str, month: int) -> Iterator[tuple[date, date]]:
+    if is_calendar(item):
+        yield from events(item, _moment(month * _MONTH - 2 * DAY), _moment((month + 1) * _MONTH + 2 * DAY))
+    elif "/" in item:
+        start, end = item.split("/")
+        yield datetime.fromisoformat(start), datetime.fromisoformat(end)
+    else:
+        yield date.fromisoformat(item), date.fromisoformat(item) + timedelta(days=1)
+
+
+@lru_cache(maxsize=256)
+def _spans(items: tuple[str, ...], zone: str, month: int) -> list[tuple[int, int]]:
+    spans = ((_microseconds(a, zone), _microseconds(b, zone)) for item in items for a, b in _listed(item, month))
+    return [(start, end) for start, end in spans if start < (month + 1) * _MONTH and end > month * _MONTH]
+
+
+def within(items: tuple[str, ...], zone: str, times: Array) -> Array:
+    """Which times fall in one of the days, spans or calendars. A span holds its start, and not its end."""
+    inside = np.zeros(len(times), bool)
+    for month in np.unique(times[times != NO_TIME] // _MONTH).tolist() if items else ():
+        for start, end in _spans(items, zone, month):
+            inside |= (times >= start) & (times < end)
+    return inside
+
+
+def times_of(stamps: Floats) -> Array:
+    return np.nan_to_num(stamps[:, When.TIME], nan=NO_TIME).astype(np.int64)
+
+
+def localise(stamps: Floats, options: Options) -> None:
+    """Correct the stamps' wall-clock times, which start as UTC, and mark the holidays."""
+    if options.timezone != "UTC":
+        quarters, where = np.unique(times_of(stamps) // _QUARTER_HOUR, return_inverse=True)
+        stamps[:, When.LOCAL] += np.array([_zone_offset(options.timezone, q) for q in quarters.tolist()])[where]
+    if options.holidays:
+        stamps[:, When.HOLIDAY] = within(options.holidays, options.timezone, times_of(stamps))
