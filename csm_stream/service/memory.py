@@ -13,6 +13,8 @@ from csm_stream.streams.stream import Stream
 
 log = logging.getLogger(__name__)
 
+_MEASURED_EVERY = 16
+"""Rows. Measuring a stream costs about as much as scoring one."""
 _ROOMY = 0.9
 """Past this share of the memory, a stream that has no row waiting is not loaded."""
 
@@ -27,6 +29,8 @@ class Resident:
     findings: list[str] = field(default_factory=list)
     """What its monitor had understood when it was last asked."""
     used_at: float = 0.0
+    shape: tuple[int, int] | None = None
+    """By which `Memory` knows when to measure it again."""
 
 
 class Memory:
@@ -42,13 +46,15 @@ class Memory:
 
     def use(self, resident: Resident, now: float) -> None:
         """Note a stream's use and its present size, for which others may have to leave."""
-        size = resident.stream.nbytes
-        self._bytes += size - self._sizes.pop(resident, 0)
+        stream, before = resident.stream, self._sizes.pop(resident, 0)
+        shape = stream.rows_seen // _MEASURED_EVERY, len(stream.monitor.channels) if stream.monitor else 0
+        size, resident.shape = before if shape == resident.shape else stream.nbytes, shape
+        self._bytes += size - before
         self._sizes[resident], resident.used_at = size, now
         while len(self._sizes) > 1 and (len(self._sizes) > self._most_streams or self._bytes > self._most_bytes):
             self.evict_oldest()
         if size > self._most_bytes:
-            log.warning("stream %r alone takes %.0f MB, more than --max-memory", resident.stream.name, size / 1e6)
+            log.warning("stream %r alone takes %.0f MB, more than --max-memory", stream.name, size / 1e6)
 
     def release(self, resident: Resident) -> None:
         self._bytes -= self._sizes.pop(resident)
