@@ -29,6 +29,16 @@ _FIRST = {0: Fault("shift", "pressure", _HISTORY + 3, 90, 3.5), 2: Fault("spike"
 
 class Plants(Pumped):
     name = "demo"
+    _has_begun = False
+
+    def start(self) -> None:
+        """Not yet, or the first faults would be over before the engine is compiled."""
+
+    def take(self) -> Delivery:
+        if not self._has_begun:
+            self._has_begun = True
+            super().start()
+        return super().take()
 
     def deliveries(self) -> Iterator[Delivery]:
         plants = {

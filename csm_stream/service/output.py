@@ -7,6 +7,7 @@ import logging
 import os
 import stat
 from collections.abc import Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import IO, Any
 
@@ -67,8 +68,7 @@ class Lines:
         return self._written_from if self._written else self.place()
 
     def write(self, batch: Batch, partition: int, messages: Sequence[Logged]) -> tuple[()]:
-        offsets = [messages[source].offset for source in batch.sources] if messages else [0] * len(batch)
-        self._held += zip(offsets, self._encoder.records(batch), strict=True)
+        self._held += zip(_offsets(batch, messages), self._encoder.records(batch), strict=True)
         return ()
 
     def announce(self, partition: int, notice: Notice) -> None:
@@ -115,7 +115,7 @@ class Table(Lines):
         self._table, self._step = AlertTable(self._text, colour, encoding), list[Batch]()
 
     def write(self, batch: Batch, partition: int, messages: Sequence[Logged]) -> tuple[()]:
-        self._step.append(batch)
+        self._step.append(replace(batch, sources=_offsets(batch, messages)))
         return ()
 
     def announce(self, partition: int, notice: Notice) -> None:
@@ -128,6 +128,11 @@ class Table(Lines):
         self._put(self._text.getvalue())
         self._text.seek(0)
         self._text.truncate()
+
+
+def _offsets(batch: Batch, messages: Sequence[Logged]) -> list[int]:
+    """Of the reading that completed each row; none did for those that the end of the input closed."""
+    return [messages[source].offset for source in batch.sources] if messages else [0] * len(batch)
 
 
 def refuse(what: str, error: MessageError) -> None:

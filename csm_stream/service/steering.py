@@ -52,10 +52,11 @@ def notice_silence(context: Context[LoopOptions], streams: Streams, heard: tuple
         resident = streams.get(name)
         stream, last_row_at = resident.stream, resident.series.last_row_at
         allowance = stream.silence.allowance(context.by_stream.silent_after(name))
-        streams.due[name] = max(last_row_at + allowance, since + min(allowance, LONGEST_GRACE))
+        overdue_at = stream.silence.deadline(last_row_at, allowance, until, context.by_stream.monitor(name))
+        streams.due[name] = max(overdue_at, since + min(allowance, LONGEST_GRACE))
         if streams.due[name] <= until:
             log.warning("stream %r is silent: it has had no row for %.0f s", name, until - last_row_at)
-            overdue = None if stream.last_time is None else stream.last_time + round(1e6 * allowance)
+            overdue = None if stream.last_time is None else stream.last_time + round(1e6 * (overdue_at - last_row_at))
             resident.series.totals.alerts["silent"] += 1
             streams.changed(name, [as_notice(stream, stream.silence.open(stream.rows_seen), overdue)])
             opened = True

@@ -57,6 +57,10 @@ class Pace:
         heapq.heapify(self._gaps)
         self._swept = now
 
+    @property
+    def longest(self) -> int:
+        return max(self._gaps, default=(0,))[0]
+
     def allowance(self) -> int | None:
         """The longest gap after the last moment that would be no surprise; None while the pace is not known."""
         if len(self._gaps) < FEWEST_GAPS or self.last is None:

@@ -6,13 +6,19 @@ import math
 from collections.abc import Iterable
 from typing import Any, Literal
 
+import numpy as np
+
+from csm_stream.monitor.options import Options
+from csm_stream.monitor.readings.calendar import within
 from csm_stream.monitor.scores import Alert
 from csm_stream.streams.commands import Command
-from csm_stream.streams.pace import Pace
+from csm_stream.streams.pace import DAY, Pace
 
 SHORTEST_SECONDS = 30.0
 """However quick a stream is, its sender may take this long to restart or to find another broker."""
 _UNREACHED = 2**62
+_LOOKS = 200
+"""Moments of a silence at which the calendars are looked up."""
 
 
 class Silence:
@@ -42,6 +48,19 @@ class Silence:
             return given
         known = [found / 1e6 for pace in (self.rows, self._arrivals) if (found := pace.allowance()) is not None]
         return max(*known, SHORTEST_SECONDS) if known else math.inf
+
+    def deadline(self, last: float, allowance: float, now: float, options: Options) -> float:
+        """When to `open` after a reading at `last`, as far as the calendars tell by `now`. All are in seconds."""
+        deadline, waits = last + allowance, [(options.maintenance, allowance)]
+        if self.rows.longest >= DAY:
+            # A holiday is like a Sunday, and may adjoin one.
+            waits.append((options.holidays, max(allowance, self.rows.longest / 1e6)))
+        for days, wait in waits:
+            if days and deadline <= now:
+                moments = np.linspace(max(last, now - wait), now, _LOOKS)
+                excused = moments[within(days, options.timezone, (1e6 * moments).astype(np.int64))]
+                deadline = max(deadline, excused.max(initial=-math.inf) + wait)
+        return float(deadline)
 
     def open(self, row: int) -> Alert:
         self.opened_at = row

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -103,10 +102,10 @@ class Stream:
 
     def answer(self, command: Command) -> tuple[Answer, Alert | None]:
         """Carry out a command from the next row on, unless it is unfit. It may close a silent alert at once."""
-        monitor: Any = self.monitor
         try:
             command.check(self.name, self._columns)
-            monitor.tell(*command)
+            if self.monitor:
+                self.monitor.tell(*command)
         except ValueError as error:
             return Answer(error=str(error)), None
         self._told += (command,)

@@ -91,10 +91,10 @@ def test_odd_and_repeated_names_give_a_page_that_prometheus_takes():
     subprocess.run([needs("promtool"), "check", "metrics"], input=generate_latest(metrics.registry), check=True)
 
 
-def test_a_failed_refit_is_counted_once():
+def test_a_failed_refit_is_counted_once(monkeypatch):
     metrics = Metrics(10, 100)
     pump = Watched(metrics, "pump").feed(0, 310)
-    pump.stream.monitor.refit_failures += 1
+    monkeypatch.setattr(type(pump.stream.monitor), "refit_failures", 1)
     pump.feed(310, 320).feed(320, 330)
     assert scrape(metrics, "csm_refit_failures_total") == {(): 1}
 

@@ -20,6 +20,7 @@ from tests.service.toy_kafka import Service
 
 @pytest.mark.parametrize("once", [False, True], ids=["at_least_once", "exactly_once"])
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.server
 def test_no_order_of_failures_changes_a_record_or_loses_state(monkeypatch, seed, once):
     chance = random.Random(seed)
     messages = as_messages(interleaved(streams=4, count=70, channels=2, spike_every=31))

@@ -33,6 +33,7 @@ def _attentive(command, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.server
 def test_kills_around_any_commit_leave_each_record_in_the_file_once(command, monkeypatch, seed):
     chance, commit = random.Random(seed), Journal.commit
 
@@ -96,6 +97,7 @@ def test_new_streams_start_from_the_initial_state_and_no_longer_need_it(command)
     assert history + records() == scored(command, ROWS)
 
 
+@pytest.mark.server
 def test_streams_past_the_memory_wait_in_the_state_file(command):
     rows = interleaved(streams=30, count=50, channels=8)
     with Watch("--max-memory", "1MB") as watch:
@@ -159,11 +161,13 @@ def test_a_watch_that_does_not_hear_all_raises_no_silent_alert(trouble):
         watch.until(silences)
 
 
-def test_the_table_shows_alerts_and_silence():
+def test_the_table_shows_alerts_in_the_order_of_their_rows_and_silence():
     with Watch("--silent-after", "100ms", "--format", "table") as watch:
-        watch.feed([pair for pair in ROWS if pair[0] == "pump-0"]).until(lambda: "silent" in OUT.read_text())
-    words = [line.split()[2:6] for line in OUT.read_text().splitlines()]
-    assert (["96", "pump-0", "spike", "c1"] in words, words[-1]) == (True, ["150", "pump-0", "silent", "(all)"])
+        watch.feed(interleaved(streams=2, count=125, spike_every=60)).until(lambda: "silent" in OUT.read_text())
+    words = [line.split()[2:5] for line in OUT.read_text().splitlines()]
+    spikes = [(row, stream) for row, stream, kind in words if kind == "spike" and row in ("59", "119")]
+    assert spikes == [("59", "pump-0"), ("59", "pump-1"), ("119", "pump-0"), ("119", "pump-1")]
+    assert words[-1][::2] == ["125", "silent"]
 
 
 @pytest.mark.parametrize(

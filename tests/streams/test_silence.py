@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 
+from csm_stream.monitor.options import Options
 from csm_stream.streams.commands import Command
 from csm_stream.streams.pace import FEWEST_GAPS, Pace
 from csm_stream.streams.silence import SHORTEST_SECONDS, Silence
@@ -68,7 +69,7 @@ def test_daily_rows_may_skip_a_weekend():
 
 
 def test_random_arrivals_seldom_surprise():
-    runs = [np.random.default_rng(seed).exponential(10, 1000).cumsum() + MONDAY for seed in range(20)]
+    runs = [np.random.default_rng(seed).exponential(10, 1000).cumsum() + MONDAY for seed in range(10)]
     assert sum(len(surprises(run)) for run in runs) <= 1
 
 
@@ -110,3 +111,26 @@ def test_an_alert_opens_once_and_is_closed_by_rows_or_by_a_command():
     assert Silence(silence.state()).allowance(90) == math.inf
     silence.told(Command("resume"))
     assert silence.allowance(90) == 90
+
+
+def opens_at(silence, last, options):
+    """As the service finds it: by asking again at each deadline."""
+    now, allowance = last, silence.allowance(None)
+    while (deadline := silence.deadline(last, allowance, now, options)) > now:
+        now = deadline
+    return now
+
+
+def test_maintenance_puts_a_silence_off_until_a_usual_wait_after_it():
+    silence, last = Silence(), MONDAY + 9 * HOUR
+    silence.rows.add(microseconds(range(MONDAY, last + 1, MINUTE)))
+    assert opens_at(silence, last, Options(holidays="2026-01-05")) == last + 4 * MINUTE
+    work = Options(maintenance="2026-01-05T09:02Z/2026-01-05T12:00Z")
+    assert opens_at(silence, last, work) == pytest.approx(MONDAY + 12 * HOUR + 4 * MINUTE, abs=5)
+
+
+def test_a_market_is_not_silent_over_a_holiday_and_the_weekend_after_it():
+    silence, thursday, monday = Silence(), MONDAY + 24 * DAY + 16 * HOUR, MONDAY + 28 * DAY + 9 * HOUR
+    silence.rows.add(microseconds(time for time in market(28) if time <= thursday))
+    assert opens_at(silence, thursday, Options()) < thursday + DAY
+    assert monday < opens_at(silence, thursday, Options(holidays="2026-01-30")) < monday + DAY

@@ -124,7 +124,9 @@ class Board:
             if batch and batch.scores.channels:
                 for alert in batch.scores.alerts:
                     if alert.state == "open":
-                        card.last_alert, card.last_alert_at = alert, last_row_at
+                        # An alert in a history is as old as its row.
+                        row_at = batch.times[alert.index - batch.scores.start].astype(np.int64) / 1e6
+                        card.last_alert, card.last_alert_at = alert, row_at if 0 < row_at < last_row_at else last_row_at
                 self._chart(card, batch)
 
     def set_understood(self, name: str, understood: dict[str, Any], graph: Callable[[], NDArray[np.float64]]) -> None:
