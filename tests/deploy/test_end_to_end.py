@@ -59,7 +59,8 @@ def stack(tmp_path_factory):
 def faults(stack):
     """The faults of STREAM, once each has come to Alertmanager with its channel."""
     rows, listed = stack.folder / "history.jsonl", stack.folder / "faults.csv"
-    main(["simulate", "--rows", "2200", "--seed", "5", "-o", str(rows), "--fault-list", str(listed)])
+    planted = ["--fault-every", "400", "--fault", "noise:level:2040:150"]
+    main(["simulate", "--rows", "2200", "--seed", "5", *planted, "-o", str(rows), "--fault-list", str(listed)])
     stack.cluster.produce("rows", [(STREAM.encode(), line) for line in [b"{oops", *rows.read_bytes().splitlines()]])
     faults = {
         f"Csm{fault['kind'].title()}": fault["channel"] for fault in csv.DictReader(listed.read_text().splitlines())
@@ -82,7 +83,7 @@ def test_the_compose_files_one_row_spike_reaches_alertmanager_with_its_channel(s
 
 
 def test_each_kind_of_fault_reaches_alertmanager(stack, faults):
-    assert set(faults) == {"CsmSpike", "CsmShift", "CsmStuck", "CsmMissing"}
+    assert set(faults) == {"CsmSpike", "CsmShift", "CsmNoise", "CsmStuck", "CsmMissing"}
     alerts = arrived(stack, STREAM)
     assert alerts["CsmStuck", faults["CsmStuck"]]["annotations"]["summary"].endswith(f"of {STREAM} is stuck")
     page = urlsplit(alerts["CsmStuck", faults["CsmStuck"]]["annotations"]["page"])
