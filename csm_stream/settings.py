@@ -11,7 +11,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from fnmatch import fnmatchcase
 from typing import Any, ClassVar, TypeVar
 
@@ -63,10 +63,11 @@ def setting(
     )
 
 
-def borrowed(group: type[Settings], name: str) -> Any:
-    """Declare a field that another group defines."""
+def borrowed(group: type[Settings], name: str, help: str | None = None) -> Any:
+    """Declare a field that another group defines, with another `help` if it acts otherwise here."""
     item = next(item for item in fields(group) if item.name == name)
-    return field(default=item.default, metadata=item.metadata)
+    definition = item.metadata["setting"]
+    return field(default=item.default, metadata={"setting": replace(definition, help=help or definition.help)})
 
 
 @dataclass(frozen=True)

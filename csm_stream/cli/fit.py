@@ -26,7 +26,9 @@ class FitOptions(Settings):
     sampler: str = setting("collapsed", choice("collapsed", "paper"), "collapsed, or the slower paper", "NAME")
     variant: str = setting("csm", choice("csm", "pcs", "gaussian"), "csm, the one-sided pcs, or gaussian", "NAME")
     gamma: float = setting(1.0, number(0.05, 5), "shape of the outliers' tail", "G")
-    transform: ByChannel[str] = borrowed(Options, "transform")
+    transform: ByChannel[str] = borrowed(
+        Options, "transform", "log-return, difference, log, rate, count, angle, or auto to find it; none unless given"
+    )
     covariates: tuple[str, ...] = borrowed(Options, "covariates")
     timezone: str = borrowed(Options, "timezone")
     seed: int = borrowed(Options, "seed")
@@ -45,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from csm_stream.reading.files.notes import Notes, to_standard_error
+    from csm_stream.reading.roles import listed
     from csm_stream.streams.fitted_table import fit_table
     from csm_stream.streams.matrix import read_matrix
     from csm_stream.writing import fit_results
@@ -60,6 +63,8 @@ def run(arguments: argparse.Namespace) -> int:
     sampling = ("draws", "burn_in", "prior", "sampler", "variant", "gamma", "seed")
     table = fit_table(names, times, values, columns, **{name: getattr(options, name) for name in sampling})
     result = fit_results.describe(table)
+    if "auto" in dict(options.transform).values():
+        notes.say(f"transforms: {listed([f'{name}={kind}' for name, kind in table.transforms.items()]) or 'none'}")
     for warning in result["warnings"]:
         print(f"csm-stream: {warning}", file=sys.stderr)
     if arguments.cleaned:
@@ -69,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         from csm_stream.report.page import write_fit_report
 
         title = "standard input" if path == "-" else os.path.basename(path)
-        cells = table.values, table.probability, table.expected, table.spread
+        cells = table.values, table.probability, table.expected, table.spread, table.deviation
         model = table.dependencies(), table.transforms
         write_fit_report(arguments.report, title, table.channels, times, *cells, *model, notes)
     with writing(arguments.output) as out:

@@ -128,6 +128,7 @@ def write_fit_report(
     probability: Floats,
     expected: Floats,
     spread: Floats,
+    deviation: Floats,
     dependencies: ArrayLike,
     transforms: Mapping[str, str] | None = None,
     notes: Notes | None = None,
@@ -135,8 +136,6 @@ def write_fit_report(
     """The page of one batch fit, whose table lists outlying cells. `dependencies` is as for `Report.set_graph`."""
     if times is None:
         times = np.full(len(values), np.datetime64("NaT", "us"))
-    with np.errstate(all="ignore"):
-        deviation = (values - expected) / spread
     nothing = np.broadcast_to(np.nan, values.shape)
     cells = Cells(times, values, probability, expected, spread, deviation, nothing, nothing, nothing)
     report = Report(title, notes)

@@ -11,9 +11,14 @@ import numpy as np
 from csm_stream.model.compiling import Array, Floats
 from csm_stream.model.fitting.batch import fit
 from csm_stream.model.fitting.posterior import Posterior
-from csm_stream.monitor.options import Options
+from csm_stream.monitor.options import TRANSFORMS, Options
+from csm_stream.monitor.readings.natures import find_natures
 from csm_stream.reading.roles import listed
 from csm_stream.settings import SettingError, for_channel, matches
+
+_CIRCLE = 360.0
+_ANSCOMBE = 0.375
+"""With this offset, twice the root of a Poisson count has a variance of about 1."""
 
 
 @dataclass(frozen=True)
@@ -23,11 +28,12 @@ class FittedTable:
     times: Array
     readings: Floats
     channels: list[str]
-    """The columns that were fitted, which the five arrays below follow."""
+    """The columns that were fitted, which the six arrays below follow."""
     values: Floats
     probability: Floats
     expected: Floats
     spread: Floats
+    deviation: Floats
     lasting: Array
     """Changes that the next reading kept, as with a share's split. However far out they are, the reading is right."""
     transforms: dict[str, str]
@@ -58,7 +64,12 @@ class _Changes:
     def __init__(self, readings: Floats, kinds: Array, times: Array) -> None:
         self._rates, self._logged = kinds == "rate", np.isin(kinds, ("log", "log-return"))
         self._relative = np.isin(kinds, ("log-return", "difference", "rate"))
+        self._counts, self._angles = kinds == "count", kinds == "angle"
+        self._lowest_angle = np.where(np.mean(readings < 0, axis=0) > 0.01, -_CIRCLE / 2, 0.0)
         self._levels = np.where(self._logged, np.log(readings.clip(min=0)), readings)
+        roots = np.where(readings < 0, -np.inf, 2 * np.sqrt(readings + _ANSCOMBE))
+        self._levels = np.where(self._counts, roots, self._levels)
+        self._levels[:, self._angles] = _around_their_mean(readings[:, self._angles])
         self._base = np.where(self._relative, _before(self._levels), 0.0)
         seconds = np.diff(times, prepend=times[:1]) / np.timedelta64(1, "s")
         usual = np.median(seconds[seconds > 0]) if (seconds > 0).any() else 1.0
@@ -85,8 +96,39 @@ class _Changes:
     @np.errstate(invalid="ignore", over="ignore")
     def in_input_units(self, expected: Floats, spread: Floats) -> tuple[Floats, Floats]:
         level = self._base + self._span * expected
-        level = np.where(self._logged, np.exp(level), level)
-        return level, spread * self._span * np.where(self._logged, level, 1.0)
+        root = np.maximum(level / 2, math.sqrt(_ANSCOMBE))
+        kinds = [self._logged, self._counts, self._angles]
+        direction = (level - self._lowest_angle) % _CIRCLE + self._lowest_angle
+        level = np.select(kinds, [np.exp(level), np.maximum(root**2 - _ANSCOMBE, 0), direction], level)
+        return level, spread * self._span * np.select(kinds[:2], [level, root], 1.0)
+
+
+def _turn(degrees: Floats) -> Floats:
+    """The same turn, the short way round."""
+    return (degrees + _CIRCLE / 2) % _CIRCLE - _CIRCLE / 2
+
+
+def _is_direction(degrees: Floats) -> Array:
+    """An error code such as 9999 is none, and must not be folded onto the circle."""
+    return abs(degrees) <= 2 * _CIRCLE
+
+
+def _around_their_mean(degrees: Floats) -> Floats:
+    """Each column's circle, cut open opposite its mean direction."""
+    arrows = np.where(_is_direction(degrees), np.exp(1j * np.radians(degrees)), 0)
+    mean = np.angle(arrows.sum(0), deg=True)
+    return np.where(_is_direction(degrees), mean + _turn(degrees - mean), degrees)
+
+
+def _kinds(names: list[str], readings: Floats, explains: Array, options: Options) -> Array:
+    """Each column's transform: as given, or found as a monitor would where `auto` is."""
+    given = [for_channel(options.transform, name, "none") for name in names]
+    free = np.array(given) == "auto"
+    codes = np.array([TRANSFORMS.index("none" if kind == "auto" else kind) for kind in given], float)
+    if free.any():
+        with np.errstate(all="ignore"):
+            codes = find_natures(readings, codes, free, explains)
+    return np.array(TRANSFORMS)[codes.astype(int)]
 
 
 def _before(levels: Floats) -> Floats:
@@ -97,10 +139,10 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
     """Of `options`, the transforms and covariates count; `sampling` goes to `fit`."""
     if complaints := options.unmatched(names):
         raise SettingError(f"--{complaints[0]}")
-    kinds = np.array([for_channel(options.transform, name, "none") for name in names])
+    explains = np.array([matches(name, options.covariates) for name in names], bool)
+    kinds = _kinds(names, readings, explains, options)
     values = _Changes(readings, kinds, times).values()
     varies = np.array([len(np.unique(column[np.isfinite(column)])) > 1 for column in values.T], bool)
-    explains = np.array([matches(name, options.covariates) for name in names], bool)
     fitted, covariates, constant = (np.flatnonzero(c) for c in (varies & ~explains, varies & explains, ~varies))
     if not len(fitted):
         raise ValueError("no channel varies, so there is nothing to fit")
@@ -116,6 +158,10 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
     if changes.drop_echoes(posterior.expected, doubtful).any():
         posterior = fit(np.where(whole[:, None], changes.values(), np.nan), x, **sampling)
     expected, spread = changes.in_input_units(posterior.expected, posterior.spread)
+    expected = np.where(whole[:, None], expected, np.nan)
+    with np.errstate(all="ignore"):
+        miss = readings[:, fitted] - expected
+        deviation = np.where((kinds == "angle")[fitted] & _is_direction(miss), _turn(miss), miss) / spread
     return FittedTable(
         names=names,
         times=times,
@@ -123,8 +169,9 @@ def fit_table(names: list[str], times: Array, readings: Floats, options: Options
         channels=[names[k] for k in fitted],
         values=readings[:, fitted],
         probability=posterior.outlier_probability,
-        expected=np.where(whole[:, None], expected, np.nan),
+        expected=expected,
         spread=spread,
+        deviation=deviation,
         lasting=changes.lasting(),
         transforms={names[k]: str(kinds[k]) for k in fitted if kinds[k] != "none"},
         covariates=[names[k] for k in covariates],

@@ -29,11 +29,12 @@ def describe(table: FittedTable) -> dict[str, Any]:
     parameters = {name: {key: np.asarray(v).tolist() for key, v in parts.items()} for name, parts in summary.items()}
     terms = [(name, "intercept") for name in names] + [(name, term) for name in names for term in table.covariates]
     coefficients = parameters["coefficients"]
-    deviation = abs(table.values[flagged] - table.expected[flagged]) / table.spread[flagged]
+    deviation = abs(table.deviation[flagged])
     return {
         "version": 1,
         "rows": len(table.values),
         "channels": names,
+        "transforms": table.transforms,
         "warnings": table.notes + [str(warning.message) for warning in caught],
         "outlier_rate": parameters["outlier_rate"],
         "coefficients": [

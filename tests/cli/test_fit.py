@@ -74,6 +74,43 @@ def test_a_transform_gives_expected_values_in_the_files_units(tmp_path, capfd):
     assert first["expected"] == pytest.approx(prices[200, 0] / 1.3, rel=0.02)
 
 
+@pytest.mark.parametrize("lowest", [0, -180])
+def test_an_angle_crosses_the_ends_of_its_circle_and_is_mended_on_it(command, lowest):
+    turns = 12 * normal_rows(np.random.default_rng(2), 400, chain(2, 0.9))
+    true = (turns % 360 + lowest).round(1)
+    given = true.copy()
+    given[100, 0], given[200, 1] = (turns[100, 0] + 120) % 360 + lowest, 9999
+    pd.DataFrame(given, columns=["a", "b"]).to_csv("in.csv", index=False)
+    result = json.loads(command("fit", "in.csv", "--transform", "angle", "--cleaned", "clean.csv").out)
+    assert [(cell["index"], cell["channel"]) for cell in result["outliers"]] == [(200, "b"), (100, "a")]
+    assert np.sqrt(np.diag(result["covariance"]["mean"])) == pytest.approx(12, abs=2)
+    cleaned = pd.read_csv("clean.csv").to_numpy()
+    assert lowest <= cleaned.min() < cleaned.max() <= lowest + 360
+    assert abs((cleaned - true + 180) % 360 - 180).max() < 20
+
+
+def test_counts_are_judged_by_their_roots(command):
+    counts = np.random.default_rng(3).poisson([3, 40], (400, 2))
+    counts[100, 0], counts[200, 1] = 40, -1
+    pd.DataFrame(counts, columns=["a", "b"]).to_csv("in.csv", index=False)
+    result = json.loads(command("fit", "in.csv", "--transform", "count").out)
+    expected = {(cell["index"], cell["channel"]): cell["expected"] for cell in result["outliers"]}
+    assert expected == pytest.approx({(100, "a"): 3, (200, "b"): 40}, rel=0.15)
+    assert np.diag(result["covariance"]["mean"]) == pytest.approx(1, abs=0.2)
+
+
+def test_transforms_are_found_only_where_auto_is_given(command):
+    rng = np.random.default_rng(4)
+    totals = rng.uniform(5, 9, (600, 2)).cumsum(0)
+    pd.DataFrame({"meter": totals[:, 0], "other": totals[:, 1], "heat": rng.normal(20, 1, 600)}).to_csv("in.csv")
+    quick = "fit", "in.csv", "--draws", 50, "--burn-in", 50
+    assert json.loads(command(*quick).out)["transforms"] == {}
+    assert json.loads(command(*quick, "--transform", "none").out)["transforms"] == {}
+    done = command(*quick, "--transform", "auto,other=none")
+    assert json.loads(done.out)["transforms"] == {"meter": "rate"}
+    assert "transforms: meter=rate\n" in done.said
+
+
 @pytest.mark.parametrize(
     ("arguments", "status", "cause"),
     [
