@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 DAY = 86_400 * 10**6
 """All times here are in microseconds."""
@@ -20,6 +21,8 @@ _ACCIDENTS = 2
 """So many of the longest gaps that follow no schedule are taken for outages, which are not to be expected again."""
 _LEEWAY = 65 * 60 * 10**6
 """How far a scheduled gap may move: a little more than a change to summer time."""
+_PIECE = 512
+"""Moments that are looked at together. Few pieces of this length hold a record gap or the turn of a day."""
 
 
 class Pace:
@@ -49,6 +52,23 @@ class Pace:
                     heapq.heapreplace(gaps, (time - last, last))
             last = time
         self.last = last
+
+    def add_array(self, times: NDArray[np.int64]) -> None:
+        """As `add`, but quick over the stretches that change nothing."""
+        for start in range(0, len(times), _PIECE):
+            if self._has_no_news(piece := times[start : start + _PIECE]):
+                self.last = int(piece[-1])
+            else:
+                self.add(piece.tolist())
+
+    def _has_no_news(self, times: NDArray[np.int64]) -> bool:
+        if len(self._gaps) < _KEPT or self.last is None:
+            return False
+        longest = max(int(times[0]) - self.last, int((times[1:] - times[:-1]).max(initial=0)))
+        return (
+            longest <= self._gaps[0][0]
+            and -DAY < int(times.min()) - self._swept <= int(times.max()) - self._swept < DAY
+        )
 
     def _sweep(self, now: int) -> None:
         """Forget old gaps, but never so many that a slow stream would lose its pace."""

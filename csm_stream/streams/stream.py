@@ -182,8 +182,7 @@ class Stream:
             self._score(rows[:answered], sources[:answered], [])
             rows, sources = rows[answered:], sources[answered:]
         if isinstance(rows, Rows):
-            moments = [None] * len(rows) if rows.times is None else rows.times.tolist()
-            times, labels = self._times(moments), rows.labels.tolist()
+            times, labels = self._times_of_table(rows), rows.labels.tolist()
         else:
             times, labels = self._times([row.time for row in rows]), [row.label for row in rows]
         runs = arranged(rows, self._columns)
@@ -210,6 +209,16 @@ class Stream:
         self.last_time = last
         self.silence.rows.add(times)
         return np.array([_NO_TIME if time is None else time for time in times], np.int64).view("datetime64[us]")
+
+    def _times_of_table(self, rows: Rows) -> NDArray[np.datetime64]:
+        """As `_times`, with no Python object for each row."""
+        if (times := rows.times) is None:
+            return np.full(len(rows), "NaT", "datetime64[us]")
+        steps = np.diff(times) if self.last_time is None else np.diff(times, prepend=self.last_time)
+        self.counts.update(+Counter(repeated_time=int((steps == 0).sum()), out_of_order=int((steps < 0).sum())))
+        self.last_time = int(times[-1])
+        self.silence.rows.add_array(times)
+        return np.ascontiguousarray(times).view("datetime64[us]")
 
     def _monitor_of(self, channels: tuple[str, ...], time: np.datetime64) -> HostedMonitor:
         if self.monitor is None:

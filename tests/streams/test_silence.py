@@ -134,3 +134,15 @@ def test_a_market_is_not_silent_over_a_holiday_and_the_weekend_after_it():
     silence.rows.add(microseconds(time for time in market(28) if time <= thursday))
     assert opens_at(silence, thursday, Options()) < thursday + DAY
     assert monday < opens_at(silence, thursday, Options(holidays="2026-01-30")) < monday + DAY
+
+
+@pytest.mark.parametrize("jitter", [0, 20])
+def test_an_array_of_times_teaches_what_they_do_one_by_one(jitter):
+    rng = np.random.default_rng(jitter)
+    seconds = np.r_[MONDAY - 5 * DAY : MONDAY : 10, market(60), MONDAY : MONDAY + 2 * DAY : 5]
+    times = np.array(microseconds(seconds + rng.integers(0, jitter + 1, len(seconds))))
+    slow, quick = Pace(), Pace()
+    for piece in np.split(times, np.sort(rng.integers(0, len(times), 40))):
+        slow.add(piece.tolist())
+        quick.add_array(piece)
+        assert quick.state() == slow.state()
