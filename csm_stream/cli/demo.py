@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Iterator
+from datetime import date, timedelta
 from importlib.resources import as_file, files
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,16 +22,21 @@ SETTINGS = ()
 TITLE = "Euro reference rates, 2012 to 2016"
 CREDIT = "Source: European Central Bank. An excerpt of ten currencies; no rate is altered."
 SHOWN = 10
+_EPISODE = timedelta(days=7)
+"""Of a currency's outlying rates within this time of each other, only the furthest off is shown."""
 
 
 class Finding(NamedTuple):
-    day: str
+    day: date
     currency: str
     rate: float
     expected: float
     sigmas: float
     probability: float
     alert: str
+
+    def is_near(self, other: Finding) -> bool:
+        return self.currency == other.currency and abs(self.day - other.day) < _EPISODE
 
     def __str__(self) -> str:
         return (
@@ -68,7 +74,8 @@ def run(arguments: argparse.Namespace) -> int:
             progress.advance(step, replay.done)
     found = sorted((each for batch in batches for each in _findings(batch)), key=lambda each: -abs(each.sigmas))
     print("Each day's rates were judged by the days before and by each other. The furthest off:\n", file=sys.stderr)
-    print("day         currency      rate  expected   off by   sigmas  probability  alert", *found[:SHOWN], sep="\n")
+    shown = [each for place, each in enumerate(found) if not any(map(each.is_near, found[:place]))]
+    print("day         currency      rate  expected   off by   sigmas  probability  alert", *shown[:SHOWN], sep="\n")
     sys.stdout.flush()
     alerts = sum(alert.state == "open" for batch in batches for alert in batch.scores.alerts)
     print(f"\n{sum(map(len, batches)):,} days gave {len(found)} outlying rates and {alerts} alerts.", file=sys.stderr)
@@ -89,7 +96,7 @@ def _findings(batch: Batch) -> Iterator[Finding]:
         )
         rate, expected, sigmas, probability = numbers
         alert = opened.get((scores.start + row, name), "")
-        yield Finding(str(batch.times[row])[:10], name, rate, expected, sigmas, probability, alert)
+        yield Finding(batch.times[row].astype("datetime64[D]").item(), name, rate, expected, sigmas, probability, alert)
 
 
 def _write_report(path: str, replay: Replay, batches: list[Batch]) -> None:
@@ -100,5 +107,5 @@ def _write_report(path: str, replay: Replay, batches: list[Batch]) -> None:
         page.add(batch.stream, batch.times, batch.values, batch.scores)
     for name, stream in replay.streams.items():
         if stream.monitor:
-            page.set_graph(name, stream.monitor.dependencies())
+            page.set_monitor(name, stream.monitor)
     page.write(path)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import atexit
 import gc
+import logging
 import os
 import re
 import sys
@@ -89,6 +90,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(f"csm-stream: {complaint}", file=sys.stderr)
         if arguments.announces and not getattr(arguments, "live", False):
             _announce_compiling()
+            if argv is None:
+                logging.basicConfig(format="csm-stream: %(message)s")
         status = int(arguments.command(arguments))
         sys.stdout.flush()
         return status

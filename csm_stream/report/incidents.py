@@ -38,7 +38,7 @@ class Incident:
     at: tuple[int, float] | None = None
     """The row and time of those numbers."""
     length: int = 0
-    """In rows, so far."""
+    """In rows, so far. A spike stays open for some healthy rows at its end, which do not count."""
     end_time: float = math.nan
     """Of its last row so far."""
     is_open: bool = True
@@ -46,7 +46,6 @@ class Incident:
     size: float = 0.0
     """The first channel's distance, up to `GROSS`: its largest in a spike, and its mean in a shift."""
     wrong_rows: int = 0
-    """A spike stays open for some healthy rows too."""
 
     def importance(self, size: float) -> float:
         """Grows slowly with length, breadth and a `size` in standard deviations."""
@@ -62,17 +61,20 @@ class Incident:
         first = max(self.row - start, 0)
         if (count := stop - first) <= 0:
             return
-        own, wrong = (slice(first, stop), next(iter(self.channels), 0)), count
+        own, wrong = (slice(first, stop), next(iter(self.channels), 0)), np.arange(first, stop)
         if self.kind == "spike":
-            distances, wrong = np.nan_to_num(abs(cells.deviation[own])), int((cells.probability[own] > FLAGGED).sum())
+            distances = np.nan_to_num(abs(cells.deviation[own]))
+            wrong = wrong[cells.probability[own] > FLAGGED]
             if distances.max() > np.nan_to_num(abs(self.sigmas)):
                 self.take_numbers(cells, rates, start, first + int(distances.argmax()))
             self.size = max(self.size, min(distances.max(), GROSS))
         elif self.kind == "shift":
             total = np.nansum(np.minimum(abs(cells.shift_deviation[own]), GROSS))
             self.size = (self.size * self.length + total) / (self.length + count)
-        self.length, self.wrong_rows = self.length + count, self.wrong_rows + wrong
-        self.end_time = _time(cells, stop - 1)
+        self.wrong_rows += len(wrong)
+        if len(wrong) or not self.length:
+            last = int(wrong.max(initial=first))
+            self.length, self.end_time = start + last + 1 - self.row, _time(cells, last)
 
     def take_numbers(self, cells: Cells, rates: Cells, start: int, row: int) -> None:
         at, lasting = (row, self.channels[0]), self.kind == "shift"

@@ -18,6 +18,9 @@ _SIGMAS_A_SPAN = 200.0
 
 
 def _is_code(incident: Incident, codes: Sequence[Collection[float]]) -> bool:
+    """A channel that is missing although it has a reading sends a code, if not its usual one."""
+    if incident.kind == "missing" and incident.observed is not None and math.isfinite(incident.observed):
+        return True
     return bool(incident.channels) and incident.observed in codes[incident.channels[0]]
 
 

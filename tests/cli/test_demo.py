@@ -13,9 +13,12 @@ def test_the_francs_jump_comes_out_on_top_and_the_source_is_credited(tmp_path, c
     assert float(probability) > 0.99
     sizes = [abs(float(line[5])) for line in lines]
     assert sizes == sorted(sizes, reverse=True)
+    assert not [line for line in lines if "2015-01-15" < line[0] < "2015-01-22" and line[1] == "CHF"]
     assert ["2016-06-24", "GBP"] in [line[:2] for line in lines]
     assert "European Central Bank" in err
-    assert "European Central Bank" in (tmp_path / "demo.html").read_text()
+    page = (tmp_path / "demo.html").read_text()
+    assert "European Central Bank" in page
+    assert "read as a price" in page
 
 
 @pytest.mark.parametrize(("target", "cause"), [("-", "name of a file"), ("no/such/demo.html", "does not exist")])

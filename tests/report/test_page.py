@@ -212,10 +212,31 @@ def test_gaps_are_empty_and_short_a_counter_is_a_rate_and_figures_are_plain(brow
         assert not re.search(r"\de[-+]?\d", page.inner_text("main") + opening)
 
 
+def test_a_step_is_told_from_its_spike_and_a_constant_channel_is_a_flat_line(browser, tmp_path):
+    values, zeros = np.zeros((300, 2)), np.zeros((300, 2))
+    values[100:200, 0] = 9
+    jump, wrong = np.diff(values, axis=0, prepend=0).clip(0), values / 9
+    alerts = [
+        Alert(kind, index, state, kind, ("a",), (9.0,), (0.0,), first)
+        for kind, first, last in (("spike", 100, 106), ("shift", 106, 200))
+        for index, state in ((first, "open"), (last, "closed"))
+    ]
+    spread = zeros + np.array([1, 1e-8])
+    scores = Scores(("a", "b"), 0, jump / 9, values - jump, spread, jump, wrong, values, wrong[:, 0], alerts, zeros)
+    report = Report("step")
+    report.add("default", np.full(300, "NaT", "datetime64[us]"), values, scores)
+    report.write(str(tmp_path / "step.html"))
+    with opened(browser, tmp_path / "step.html") as page:
+        assert "a read 9 where 0 was expected (row 100), and then was off for 94 rows" in page.inner_text("#opening")
+        assert [(line[1], line[-1]) for line in table(page)] == [("shift", "94 rows"), ("spike", "1 row")]
+        traces(page, 1)
+        assert page.locator(".strip .plot").nth(1).evaluate("p => p.layout.yaxis.range") == [-1, 1]
+
+
 def test_a_fit_lists_its_outlying_cells(browser, tmp_path):
     values = np.random.default_rng(3).standard_normal((200, 3)).clip(-3, 3)
     values[[20, 70], [2, 0]] = 6, -11
-    numbers = 0.9 * (abs(values) > 4), np.zeros_like(values), np.full_like(values, 2), np.zeros((3, 3))
+    numbers = 0.9 * (abs(values) > 4), np.zeros_like(values), np.full_like(values, 2), values / 2, np.zeros((3, 3))
     write_fit_report(str(tmp_path / "fit.html"), "fit", ["a", "b", "c"], None, values, *numbers)
     with opened(browser, tmp_path / "fit.html") as page:
         assert page.inner_text("#incidents h2") == "Outlying cells"

@@ -58,6 +58,16 @@ def test_a_long_fault_comes_first_repeats_share_a_group_and_codes_and_flags_come
     assert (lines[3]["observed"], lines[3]["at"]) == (18, (1886, 1886 * 60_000))
 
 
+def test_a_spike_lasts_to_its_last_wrong_reading_and_not_while_its_alert_waits():
+    (line,) = listed([("spike", ("a",), 10, [9, 0, 9, 0, 0, 0, 0])], [0, 12, 15, ROWS], healthy=np.zeros((ROWS, 3)))
+    assert (line["length"], line["end_time"]) == (3, 12 * 60_000)
+
+
+def test_a_reading_under_a_missing_alert_is_an_error_code():
+    faults = [("missing", ("a",), 100, [7999] * 30), ("missing", ("b",), 300, [np.nan] * 30)]
+    assert {line["row"]: line["coded"] for line in listed(faults, codes={"a": [-9999.0]})} == {100: True, 300: False}
+
+
 def test_the_lines_do_not_depend_on_how_the_rows_came():
     whole, pieces = listed(FAULTS), listed(FAULTS, [0, 100, 101, 900, 1100, 1886, 1887, ROWS])
     assert [line.pop("importance") for line in pieces] == pytest.approx([line.pop("importance") for line in whole])

@@ -3,6 +3,7 @@
 const sumOf = (cells, name) => cells.reduce((sum, cell) => sum + cell[name], 0);
 // No name holds a control character, so this one can mark those that are to stand out.
 const MARK = "\x01";
+const STEP_ROWS = 10;
 const named = (stream, channel) => MARK + stream.labels[channel] + MARK;
 const marked = (text) => text.split(MARK).map((part, i) => (i % 2 ? element("b", {}, part) : part));
 const capital = (text) => text[0].toUpperCase() + text.slice(1);
@@ -36,7 +37,20 @@ function whatWasRead(stream, report) {
   return sentences;
 }
 
+/** The spike with which a shift began: a sudden step raises one at once, and the shift some rows later. */
+function firstStep(stream, shift) {
+  const leads = ({ kind, channels, row, length, coded }) =>
+    kind === "spike" &&
+    !coded &&
+    channels[0] === shift.channels[0] &&
+    row <= shift.row &&
+    shift.row - row - length < STEP_ROWS;
+  return shift.kind === "shift" && !shift.coded ? stream.incidents.find(leads) : undefined;
+}
+
 function story(stream, incident) {
+  const step = firstStep(stream, incident);
+  if (step) return `${story(stream, step)}, and then was off for ${stream.lasted(incident)}`;
   const [channel] = incident.channels;
   const [name, lasted] = [named(stream, channel), stream.lasted(incident)];
   const read = `${stream.value(channel, incident.observed, incident.expected)} ${stream.unit(channel)}`.trim();

@@ -2,6 +2,7 @@
 
 const REACH = { overview: 1.5, close: 10 };
 const ABSURD = 100;
+const HAIR = 1e-5;
 
 const finiteSorted = (values) => Float64Array.from(values.filter(Number.isFinite)).sort();
 const quantile = (sorted, share) => sorted[Math.round(share * (sorted.length - 1))];
@@ -23,8 +24,10 @@ function verticalRange(cells, codes, reach) {
   // A fault that lasts is in the end taken for normal, so even "healthy" readings may be absurd.
   const healthy = near(near(found, 0.2, ABSURD), 0.03, 1);
   let [low, high] = [healthy[0], healthy.at(-1)];
-  const band =
-    quantile(finiteSorted(cells.map((cell) => (cell.read ? cell.band_high - cell.band_low : NaN))), 0.5) ?? 0;
+  const widths = finiteSorted(cells.map((cell) => (cell.read ? cell.band_high - cell.band_low : NaN)));
+  const usualWidth = quantile(widths, 0.5) ?? 0;
+  // The band of a channel that has never moved is a hair wide, and would fill its chart.
+  const band = high > low || usualWidth > HAIR * (Math.abs(high) || 1) ? usualWidth : 0;
   const span = Math.max(high - low, band);
   const room = span > 1e-4 * Math.abs(high) || high > low ? reach * span : Math.abs(high) * reach || Infinity;
   const shown = of("low", "high", ...(reach === REACH.close ? ["shift_low"] : [])).filter(

@@ -11,7 +11,7 @@ function lastedCell(stream, incident) {
 function channelCell(stream, { channels }) {
   const title = channels.map((channel) => stream.channels[channel]).join(", ");
   const others = channels.slice(1).map((channel) => stream.labels[channel]);
-  const words = (stream.labels[channels[0]] ?? "all channels").replace(/^…/, "").split(/(?<=[_./:])/);
+  const words = (stream.labels[channels[0]] ?? "all channels").replace(/^…/, "").split(/(?<=[_./:])(?![^(]*\))|(?<=[a-z])(?=[A-Z])/);
   const lead = element("b", {}, ...words.flatMap((word) => [word, element("wbr")]));
   return element("span", { title }, lead, others.length ? element("small", {}, `with ${others.join(", ")}`) : "");
 }
