@@ -15,7 +15,7 @@ import numpy as np
 from csm_stream.model.compiling import Array
 from csm_stream.monitor.alerts.faults import Fault
 from csm_stream.monitor.alerts.stage import KINDS, Lasting, Place
-from csm_stream.monitor.forecast.curves import new_curves
+from csm_stream.monitor.forecast.curves import new_curves, unscored
 from csm_stream.monitor.forecast.modes import new_modes
 from csm_stream.monitor.forecast.periods import Diary, new_diary
 from csm_stream.monitor.forecast.seasons import lay_out
@@ -70,7 +70,7 @@ class Learner:
     @property
     def started(self) -> Array:
         started = np.zeros(self.diary.means.shape[2], bool)
-        started[self.runner.members] = started[self.runner.stages.forecast.curves.channels] = True
+        started[self.runner.members] = started[unscored(self.runner.stages.forecast.curves)] = True
         return started
 
     def _beginnings(self) -> Array:

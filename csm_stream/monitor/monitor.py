@@ -98,7 +98,7 @@ class Monitor:
         return result
 
     def understood(self) -> dict[str, Any]:
-        """What the monitor takes its stream to be: `seasons`, `transforms` and `codes` by channel, and `modes`."""
+        """What the stream is taken to be: `seasons`, `modes`, and by channel `transforms`, `drivers`, `codes`."""
         return described(self._learner.runner.stages, self._options, self.channels)
 
     def add_channels(self, names: Iterable[str]) -> None:

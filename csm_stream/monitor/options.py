@@ -101,7 +101,11 @@ class Options(Settings):
         (), _stretches, "spans (START/END) or an .ics file: nothing alerts and nothing is learned", "SPAN", many=True
     )
     covariates: tuple[str, ...] = setting(
-        (), several(text), "columns that explain the others and are not scored", "COLUMN", many=True
+        (),
+        several(text),
+        "columns that explain the others and are not scored, or none; curves between channels are found unless given",
+        "COLUMN",
+        many=True,
     )
     alert_budget: float = setting(
         2.5, number(0, 100), "spike, shift and noise alerts per 1000 rows that a healthy stream may raise", "N"
@@ -168,7 +172,7 @@ class Options(Settings):
 
     def unmatched(self, names: Collection[str]) -> list[str]:
         """A complaint for each channel name or glob in the options that matches none of `names`."""
-        given = {option: list(getattr(self, option)) for option in ("covariates", "mute")}
+        given = {"covariates": [name for name in self.covariates if name != "none"], "mute": list(self.mute)}
         for option in ("transform", "direction", "min_change"):
             given[option.replace("_", "-")] = [pattern for pattern, _ in getattr(self, option)]
         return [

@@ -14,6 +14,7 @@ import numpy as np
 from csm_stream.model.compiling import Array, Floats
 from csm_stream.model.gibbs import MISSING
 from csm_stream.monitor.alerts.stage import Lasting, new_evidence, new_ledger
+from csm_stream.monitor.forecast.curves import unscored
 from csm_stream.monitor.forecast.seasons import Bin, Season, Seasons, Visit, bins_of, lay_out, new_seasons, periods_of
 from csm_stream.monitor.forecast.stage import Origin, departures
 from csm_stream.monitor.history import History
@@ -108,7 +109,7 @@ class _Rehearsal:
         self._settled = int(min(self._settled, len(self._rows), *onsets[onsets > self._primed + options.warmup // 3]))
         enough = (abs(values[self._primed : self._settled]) < 1e100).sum(0) >= FEWEST_READINGS
         wanted = chosen | np.isin(np.arange(p), live.views.models.members)
-        members = np.flatnonzero(wanted & (enough | chosen) & ~np.isin(np.arange(p), understanding.curves.channels))
+        members = np.flatnonzero(wanted & (enough | chosen) & ~np.isin(np.arange(p), unscored(understanding.curves)))
         stages = new_stages(options, p, members, layout, understanding.modes, understanding.curves)
         stages.ledger.rules[:] = live.ledger.rules
         self.runner = Runner(

@@ -9,7 +9,8 @@ import numpy as np
 
 from csm_stream.model.compiling import Array, Floats
 from csm_stream.monitor.alerts.stage import Lasting
-from csm_stream.monitor.forecast.curves import Curves, effects, fit_curves, new_curves
+from csm_stream.monitor.forecast.curves import Curves, acted_on, drivers_of, effects, fit_curves, new_curves
+from csm_stream.monitor.forecast.drivers import find_drivers
 from csm_stream.monitor.forecast.modes import Modes, find_modes, misfit
 from csm_stream.monitor.forecast.periods import Diary, find_seasons, write_diary
 from csm_stream.monitor.forecast.seasons import Period, Visit, periods_of
@@ -58,10 +59,10 @@ def modelled(readings: Readings, rows: Floats, stamps: Floats) -> Floats:
 
 
 def _better_curves(old: Curves, new: Curves, values: Floats, usable: Array, scored: Array) -> bool:
-    if not np.array_equal(old.channels, new.channels):
+    if not (np.array_equal(old.channels, new.channels) and np.array_equal(old.drives, new.drives)):
         return True
     both = effects(new, values), effects(old, values)
-    for k in np.flatnonzero(scored & (usable.sum(0) > 1)):
+    for k in np.flatnonzero(scored & acted_on(new) & (usable.sum(0) > 1)):
         losses, reach = [], 0.0
         for mean, factor in both:
             left, factor = (values - mean)[usable[:, k], k], factor[usable[:, k], k]
@@ -116,10 +117,14 @@ def review(
         readings = fresh_readings(transforms, stages.readings)
         values = modelled(readings, rows, stamps)
     curves = new_curves(np.flatnonzero(active & given.covariate), len(active))
+    if not options.covariates:
+        drivers = find_drivers(values, active & (transforms == NONE) & _patterned(values), drivers_of(old.curves))
+        curves = new_curves(np.unique(np.array(list(drivers.values()), np.int64)), len(active))
+        curves.drives[np.searchsorted(curves.channels, list(drivers.values())), list(drivers)] = True
     if len(curves.channels):
         since = stages.evidence.row[Lasting.SINCE]
         usable = scored & (abs(values) < 1e100) & ((since < 0) | (ticks < since))
-        curves = fit_curves(values, curves.channels, usable, _phases(options.periods or list(old.seasons), stamps))
+        curves = fit_curves(values, curves, usable, _phases(options.periods or list(old.seasons), stamps))
         same = (
             not anew
             and (transforms == old.transforms).all()
@@ -150,7 +155,7 @@ def differences(old: Understanding, new: Understanding) -> Array:
     changed, none = old.transforms != new.transforms, np.zeros(len(new.transforms), bool)
     for period in old.seasons.keys() | new.seasons.keys():
         changed |= old.seasons.get(period, none) != new.seasons.get(period, none)
-    curves = new.curves is not old.curves and len(new.curves.channels) + len(old.curves.channels) > 0
+    curves = (acted_on(old.curves) | acted_on(new.curves)) & (new.curves is not old.curves)
     modes = new.modes is not old.modes and len(new.modes.means) + len(old.modes.means) > 2
     return np.asarray(changed | curves | modes)
 
@@ -171,5 +176,6 @@ def described(stages: Stages, options: Options, names: Sequence[str]) -> dict[st
         "seasons": given or [_period_name(period) for period in found.seasons],
         "transforms": {name: TRANSFORMS[int(t)] for name, t in zip(names, found.transforms, strict=True) if t != NONE},
         "modes": len(found.modes.means),
+        "drivers": {names[k]: names[j] for k, j in drivers_of(found.curves).items()},
         "codes": {name: [code] for name, code in zip(names, codes, strict=True) if code == code},
     }

@@ -29,6 +29,8 @@ def findings(understood: Mapping[str, Any]) -> list[str]:
     for transform, nature in _NATURES.items():
         if names := [name for name, found in understood["transforms"].items() if found == transform]:
             phrases.append(f"{_some(names)}: read as {nature}")
+    for driver in dict.fromkeys((drivers := understood.get("drivers", {})).values()):
+        phrases.append(f"{_some([name for name in drivers if drivers[name] == driver])}: on a curve of {driver}")
     for code in sorted({code for codes in understood["codes"].values() for code in codes}):
         names = [name for name, codes in understood["codes"].items() if code in codes]
         phrases.append(f"{_some(names)}: {code:g} is taken for a logger's error code")

@@ -32,6 +32,8 @@ _STEP_KEPT = 120.0
 """The most rows for which a step's evidence is kept."""
 _WANDERING = 40.0
 """A channel that does nothing but wander needs so many times the evidence for a firm fault."""
+_FIRMER = 1.0
+_NOISE_BAR = 1.0
 _FIRM_NOISE = 1.6
 """Times the bar."""
 _STEADY_NOISE = 0.7
@@ -112,7 +114,7 @@ def _pursue(
     level = 0.0
     for view in LEVELS:
         level = max(level, abs(verdicts[Verdict.DEVIATION, view, k]))
-    firmness, seen = level / (1 + _WANDERING * wander**4), lead != RECENT and abs(faults[Fault.SIZE, k]) > _SUSPECT
+    firmness, seen = level / (_FIRMER + _WANDERING * wander**4), lead != RECENT and abs(faults[Fault.SIZE, k]) > _SUSPECT
     returning = faults[Fault.BACK, k] > 0 or abs(apart - faults[Fault.BIAS, k]) < 0.5 * abs(faults[Fault.OFFSET, k])
     if seen and (faults[Fault.ONSET, k] < 0 or not returning):
         _place(faults, verdicts, means, k, lead, firmness > _SUSPECT)
@@ -198,5 +200,5 @@ def follow_noise(faults: Floats, verdicts: Floats, means: Floats, k: int, shifte
         wandering = verdicts[Verdict.SPREAD, NOISES[1], k] / verdicts[Verdict.SPREAD, NOISES[0], k] / _STEADY_NOISE
         firm = abs(size) > _FIRM_NOISE * faults[Fault.BAR, k] * max(wandering, 1.0) ** 3
         faults[Fault.FIRM, k] = faults[Fault.FIRM, k] > 0 or firm
-    elif not shifted and abs(size) > bar and tick - faults[Fault.ONSET, k] > _DISPLACED:
+    elif not shifted and abs(size) > bar * _NOISE_BAR and tick - faults[Fault.ONSET, k] > _DISPLACED:
         faults[Fault.CONFIRMED, k], faults[Fault.BAR, k] = tick, bar

@@ -20,6 +20,7 @@ _ORDINARY = 5.0
 _HABIT_MEMORY = 1000.0
 _GROSS, _APART = 50.0, 150.0
 """A gross error's standard deviations, and the rows after which the next one is news again."""
+_HPOW = 0.5
 _LARGEST = 1e6
 
 
@@ -41,7 +42,7 @@ def against_habit(spikes: Floats, k: int, size: float, tick: int) -> float:
     if quiet > PAUSE:
         habit = spikes[Spike.HABIT, k]
         # One event can raise the habit only so far, or a single gross error would hide modest ones for long.
-        habit *= min(max(spikes[Spike.PEAK, k] / (_ORDINARY * habit), 1.0), 3.0) ** 0.5
+        habit *= min(max(spikes[Spike.PEAK, k] / (_ORDINARY * habit), 1.0), 3.0) ** _HPOW
         spikes[Spike.HABIT, k], spikes[Spike.PEAK, k] = habit ** math.exp(-quiet / _HABIT_MEMORY), 0.0
     spikes[Spike.SIZE, k] = min(size, _LARGEST)
     spikes[Spike.PEAK, k], spikes[Spike.AT, k] = max(spikes[Spike.PEAK, k], spikes[Spike.SIZE, k]), tick

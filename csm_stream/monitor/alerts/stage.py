@@ -19,7 +19,7 @@ from csm_stream.monitor.alerts.spikes import PAUSE, Spike, against_habit, is_fre
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.readings.state import Reading
 from csm_stream.monitor.tables import Field, clip, new_table
-from csm_stream.monitor.views.catalogue import BASELINE, EVERY, RECENT
+from csm_stream.monitor.views.catalogue import BASELINE, EVERY, RECENT, STEPS
 from csm_stream.monitor.views.models import Verdict
 
 KINDS = 5
@@ -29,6 +29,11 @@ _TOGETHER = (2, 30, 5, 5, 30)
 _AGREEING, _LEAST_AGREEMENT, _MOST_AGREEMENT = 4.0, 0.5, 2.0
 """A spike's size is multiplied by the baseline's deviation over the first, kept between the other two."""
 _SURE = 0.9
+_GATE = 1.0
+_LULL = 0.25
+"""No spike is measured in less than this share of the spread of its channel's quickest steps."""
+_YOUNG = 0.0
+"""In rows. Over a channel's age, this raises its bar: it has not yet shown how far it wanders."""
 
 
 class Rule(Field):
@@ -109,7 +114,7 @@ def assess(
     learned: bool,
 ) -> None:
     """Follow lasting faults through a learned row; and for any row, say what each cell would read without one."""
-    (shifts, noises, _, out), bar = state, budget.lasting_bar(account, policy)
+    (shifts, noises, _, out), bar = state, budget.lasting_bar(account, policy) * (1 + _YOUNG / (tick + 50))
     news = (tick + 1) % EVERY[BASELINE + 1] == 0
     for k in members:
         expected, spread = verdicts[Verdict.EXPECTED, BASELINE, k], verdicts[Verdict.SPREAD, BASELINE, k]
@@ -145,7 +150,7 @@ def assess(
         if shifts[Fault.CONFIRMED, k] >= 0:
             expected = follows[k] * expected + shifts[Fault.BIAS, k]
             deviation = clip((forecast[Prediction.SETTLED, k] - expected) / spread, HUGE)
-        if verdicts[Verdict.PROBABILITY, BASELINE, k] > probability:
+        if verdicts[Verdict.PROBABILITY, BASELINE, k] > probability and (shifts[Fault.ONSET, k] >= 0 or not learned or _GATE < 0.5):
             probability = max(
                 probability, verdicts[Verdict.PROBABILITY, BASELINE, k] * logistic(2 * (abs(deviation) - bar))
             )
@@ -174,10 +179,11 @@ def _spike_size(shifts: Floats, forecast: Floats, verdicts: Floats, k: int) -> f
             return 0.0  # it is small beside the shift that it rides on
     # One that also leaves the channel's usual range, or its place among the others, matters more.
     agreement = abs(verdicts[Verdict.DEVIATION, BASELINE, k]) / forecast[Prediction.LOUDNESS, k] / _AGREEING
-    return float(
-        abs(verdicts[Verdict.DEVIATION, RECENT, k])
-        * (min(agreement, _MOST_AGREEMENT) if agreement > _LEAST_AGREEMENT else _LEAST_AGREEMENT)
-    )
+    agreement = min(agreement, _MOST_AGREEMENT) if agreement > _LEAST_AGREEMENT else _LEAST_AGREEMENT
+    # In a lull the scale is small, and the lull's end is no spike unless it is large for the channel at other times.
+    usual = _LULL * verdicts[Verdict.SPREAD, STEPS[0], k] * forecast[Prediction.LOUDNESS, k]
+    lull = verdicts[Verdict.SPREAD, RECENT, k] / usual if verdicts[Verdict.SPREAD, RECENT, k] < usual < math.inf else 1.0
+    return float(abs(verdicts[Verdict.DEVIATION, RECENT, k]) * agreement * lull)
 
 
 @inlined_kernel

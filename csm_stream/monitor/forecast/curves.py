@@ -16,6 +16,8 @@ from csm_stream.monitor.tables import Field, new_table
 _MOST_KNOTS, _ALL_KNOTS = 14, 48
 _NOISE_KNOTS = 6
 _FEWEST = 30
+_LEAP = 4.0
+"""In standard deviations."""
 
 
 class Covariate(Field):
@@ -28,7 +30,9 @@ class Covariate(Field):
 
 class Curves(NamedTuple):
     channels: Array
-    """Which are the covariates."""
+    """Which are the covariates: the user's, or else the drivers that were found."""
+    drives: Array
+    """(covariates, p): the channels that each driver acts on. None for the user's covariates, which act on all."""
     covariates: Floats
     knots: Floats
     """(covariates, knots), rising."""
@@ -45,12 +49,25 @@ def new_curves(covariates: Array, channels: int, knots: int = 2) -> Curves:
     table = new_table(Covariate, count, LAST=math.nan, KNOTS=1)
     return Curves(
         covariates,
+        np.zeros((count, channels), bool),
         table,
         np.zeros((count, knots)),
         np.zeros((count, knots, channels)),
         np.zeros((2, count, channels)),
         noise,
     )
+
+
+def unscored(curves: Curves) -> Array:
+    return np.asarray(curves.channels[~curves.drives.any(1)])
+
+
+def drivers_of(curves: Curves) -> dict[int, int]:
+    return {int(k): int(curves.channels[c]) for k, c in np.argwhere(curves.drives.T)}
+
+
+def acted_on(curves: Curves) -> Array:
+    return np.asarray(curves.drives.any(0) | (len(unscored(curves)) > 0))
 
 
 @kernel
@@ -90,6 +107,18 @@ def explain(curves: Curves, values: Floats, out: Floats) -> None:
             out[Prediction.DOUBT, k] += doubt * curves.slopes[1, c, k] ** 2
     for k in range(len(values)):
         out[Prediction.UNIT, k] *= _noise_factor(curves.noise, k, out[Prediction.ORIGIN, k])
+
+
+@kernel
+def doubt_drivers(curves: Curves, out: Floats) -> None:
+    """A driver that leaps may be wrong itself, so the channels that it drives need not follow it."""
+    for c in range(len(curves.channels)):
+        j = curves.channels[c]
+        leap = abs(out[Prediction.DEPARTURE, j] - out[Prediction.MEAN, j])
+        for k in range(out.shape[1] if _LEAP * out[Prediction.SCALE, j] < leap < 1e100 else 0):
+            if curves.drives[c, k]:
+                effect = leap * out[Prediction.UNIT, j] * curves.slopes[1, c, k]
+                out[Prediction.DOUBT, k] += (effect / out[Prediction.UNIT, k]) ** 2
 
 
 @kernel
@@ -171,11 +200,12 @@ def _noise_curve(levels: Floats, residuals: Floats) -> Floats:
     return np.array([[np.median(levels[part]) for part in parts], factors])
 
 
-def fit_curves(values: Floats, covariates: Array, usable: Array, phases: Array | None) -> Curves:
-    """Fit each channel's curves to its `usable` cells. A curve is a straight line unless its bends clearly pay.
+def fit_curves(values: Floats, blank: Curves, usable: Array, phases: Array | None) -> Curves:
+    """Fit the curves that `blank` names to the `usable` cells. Each is a straight line unless its bends clearly pay.
 
     `phases` sorts the rows by their place in a season, whose effect is then kept apart from the covariates'.
     """
+    covariates = blank.channels
     places = [_place_knots(values[:, c], max(min(_MOST_KNOTS, _ALL_KNOTS // len(covariates)), 2)) for c in covariates]
     curves, columns, owners, bends = (
         new_curves(covariates, values.shape[1], max(map(len, places))),
@@ -191,8 +221,10 @@ def fit_curves(values: Floats, covariates: Array, usable: Array, phases: Array |
             curves.covariates[Covariate.STEP, c] = np.mean(steps**2)
             columns += [part / np.ptp(knots) for part in (steps, *(np.maximum(x - knot, 0) for knot in knots[:-1]))]
             owners, bends = owners + [c] * len(knots), bends + [False, False] + [True] * (len(knots) - 2)
-    design, owner, bent = np.column_stack(columns), np.array(owners), np.array(bends)
-    for k in range(values.shape[1]):
+    curves.drives[:], everything = blank.drives, np.column_stack(columns)
+    for k in np.flatnonzero(acted_on(blank)):
+        acting = np.append(blank.drives[:, k] | ~blank.drives.any(), True)[owners]
+        design, owner, bent = everything[:, acting], np.array(owners)[acting], np.array(bends)[acting]
         rows = usable[:, k] & (abs(values[:, k]) < 1e100) & ~np.isnan(design).any(1)
         if rows.sum() < _FEWEST + (~bent).sum():
             continue
@@ -206,7 +238,7 @@ def fit_curves(values: Floats, covariates: Array, usable: Array, phases: Array |
             if abs(left).mean() < abs(straight).mean() * (0.98 - 3 * bent.sum() / len(y)):
                 solution = curved
         for c, knots in enumerate(places):
-            if len(knots) > 1:
+            if c in owner:
                 late, *turns = solution[owner == c] / np.ptp(knots)
                 curves.heights[c, 1 : len(knots), k] = np.cumsum(np.cumsum(turns) * np.diff(knots))
                 curves.slopes[:, c, k] = late, abs(np.cumsum(turns)).max()

@@ -136,6 +136,7 @@ def predict(state: Forecast, reading: Floats, when: Floats, members: Array) -> N
         out[Prediction.ORIGIN, k] = origin + out[Prediction.SEASONAL, k] * out[Prediction.UNIT, k]
         out[Prediction.FLOOR, k] = max(reading[Reading.RESOLUTION, k], 1e-13 * abs(origin)) * inverse
     lags.predict(state.lags, reading, out)
+    curves.doubt_drivers(state.curves, out)
     switched = state.modes.now[0] != state.modes.now[1]
     for k in members:
         scale, gap, streak = out[Prediction.SCALE, k], reading[Reading.GAP, k], tracks[Track.STREAK, k]

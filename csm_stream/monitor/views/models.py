@@ -226,7 +226,8 @@ def judge(models: Models, engine: Engine, view: int, given: Floats, out: Floats)
     for j in range(len(members)):
         k, cell = members[j], cells[j]
         sd, probability, unheard = fits[Fit.SD, view, k], cell["probability"], math.isnan(cell["residual"])
-        e = clip((given[0, k] - fits[Fit.MEAN, view, k]) / sd, HUGE)
+        unbounded = (given[0, k] - fits[Fit.MEAN, view, k]) / sd
+        e = clip(unbounded, HUGE)
         wide = math.sqrt(cell["sd"] ** 2 + fits[Fit.MARGIN, view, k] / sd**2)
         if view <= BASELINE and unheard and not math.isnan(e):
             probability = logistic(_odds(rules, e, cell["mean"], wide))
@@ -240,7 +241,7 @@ def judge(models: Models, engine: Engine, view: int, given: Floats, out: Floats)
         )
         out[Verdict.PROBABILITY, view, k], out[Verdict.DEVIATION, view, k] = (
             probability,
-            clip((e - cell["mean"]) / wide, HUGE),
+            clip((unbounded - cell["mean"]) / wide, HUGE),
         )
         unused = math.isnan(e) or given[2, k] > 0 or cell["extra"] > 1
         out[Verdict.STATE, view, k] = MISSING if unused else OUTLIER if cell["out"] and not unheard else CLEAN

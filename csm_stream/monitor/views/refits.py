@@ -29,6 +29,9 @@ _WANDERING, _WANDERING_TAIL, _WANDERING_LOOSENESS = 2.0, 2.0, 0.03
 """What wandering adds: times the covariance of the window's parts, times a channel's tail, and to its looseness."""
 _FEW_ROWS = 10.0
 """Over the number of independent rows, this is the doubt about a variance."""
+_WPOW = 4.0
+_BASE_WANDERING = 2.0
+_NOISE_WANDERING = 0.0
 _PARTS = 4
 """A window is cut into so many to see how its channels wander."""
 
@@ -120,7 +123,7 @@ def _tail(misses: Floats, view: int) -> float:
 
 
 @allocating_kernel
-def _add_wandering(covariance: Floats, core: Floats) -> None:
+def _add_wandering(covariance: Floats, core: Floats, weight: float) -> None:
     """Add the covariance of the means of the window's parts: what has wandered will go on to new places."""
     (p, n) = core.shape
     means, between = np.empty((p, _PARTS)), np.empty((p, p))
@@ -133,7 +136,7 @@ def _add_wandering(covariance: Floats, core: Floats) -> None:
     gram(between, means)
     for j in range(p):
         for other in range(p):
-            covariance[j, other] += _WANDERING * between[j, other] / _PARTS
+            covariance[j, other] += weight * between[j, other] / _PARTS
 
 
 @kernel
@@ -160,10 +163,10 @@ def _install(models: Models, engine: Engine, view: int, chain: Chain, tails: Flo
         covariance[j, j] *= (
             1
             + _LOOSENESS[min(view, BASELINE + 1)]
-            + _WANDERING_LOOSENESS * (view > BASELINE) * fits[Fit.WANDER, LEVELS[1], members[j]] ** 4
+            + _WANDERING_LOOSENESS * (view > BASELINE) * fits[Fit.WANDER, LEVELS[1], members[j]] ** _WPOW
         )
-    if RECENT < view < NOISES[0]:
-        _add_wandering(covariance, chain.cells.core)
+    if RECENT < view:
+        _add_wandering(covariance, chain.cells.core, _NOISE_WANDERING if view >= NOISES[0] else _WANDERING if view > BASELINE else _BASE_WANDERING)
     _normalise(models.correlations[view], covariance, wide)
     complete(
         models.correlations[view],
@@ -183,7 +186,7 @@ def _install(models: Models, engine: Engine, view: int, chain: Chain, tails: Flo
         overfit = 1.3 * crowding / (1 - crowding) + _FEW_ROWS / count
         tail = min(tails[j] ** 2, _WIDEST_TAIL * variance) if view == RECENT else tails[j] ** 2
         if view in LEVELS:
-            tail = max(tail, variance) * (1 + _WANDERING_TAIL * fits[Fit.WANDER, view, k] ** 4)
+            tail = max(tail, variance) * (1 + _WANDERING_TAIL * fits[Fit.WANDER, view, k] ** _WPOW)
         if view <= BASELINE or count >= 2:
             fits[Fit.MARGIN, view, k] = max(overfit * variance, tail - variance)
 
