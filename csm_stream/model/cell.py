@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.chance import Chance, exponential, normal, uniform
-from csm_stream.model.compiling import Array, entry, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Floats, entry, inlined_kernel, kernel, vector_kernel
 from csm_stream.model.normal import LOG_ROOT_TWO_PI, truncated
 
 HUGE = 1e290
@@ -106,6 +106,22 @@ def log_outlier_density(tail: Tail, e: float, m: float) -> float:
         y = b + _NEAR if tail.one_sided else b
         return _between(tail.near, a * _NEAR_STEPS, y * _NEAR_STEPS) - _fall_off(tail, a, b)
     return _far_log_density(tail, a, b)
+
+
+@vector_kernel
+def near_odds(out: Floats, tail: Tail, prior: float, residuals: Floats, means: Floats, sds: Floats) -> int:
+    """Many cells' log odds of being outliers. Those beyond the `near` table get infinity; return their number."""
+    far = 0
+    for k in range(len(out)):
+        inverse = 1 / sds[k]
+        e, m = residuals[k] * inverse, means[k] * inverse
+        a, b = abs(e), (m if e >= 0 else -m) if tail.one_sided else abs(m)
+        near = (a < _NEAR) & (abs(b) < _NEAR)
+        x, y = a if near else 0.0, (b + _NEAR * tail.one_sided) if near else 0.0
+        density = _between(tail.near, x * _NEAR_STEPS, y * _NEAR_STEPS) - _fall_off(tail, a, b)
+        out[k] = prior + density + 0.5 * (e - m) ** 2 + LOG_ROOT_TWO_PI if near else math.inf if e == e else e
+        far += not near
+    return far
 
 
 @kernel

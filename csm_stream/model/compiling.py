@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -14,13 +15,19 @@ from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from csm_stream.model.deferred import PIPELINE
+from csm_stream.model.deferred import ENTRY, KERNEL
 
 F = TypeVar("F", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
 Array = NDArray[Any]
-Record = Any
-"""One element of a structured array, which a kernel reads and writes in place."""
+
+
+class Field(IntEnum):
+    """The names of a table's lines. A snapshot stores them by position."""
+
+    @staticmethod
+    def _generate_next_value_(name: str, start: int, count: int, last_values: list[Any]) -> int:
+        return count
 
 
 @cache
@@ -34,16 +41,19 @@ def _sources_digest(package: str) -> str:
 
 
 def _inner(**options: Any) -> Callable[[F], F]:
+    # An option that is left out would be inherited from the first caller.
+    options.setdefault("forceinline", False)
     return cast(
         Callable[[F], F],
-        register_jitable(error_model="numpy", no_cfunc_wrapper=True, pipeline_class=PIPELINE, **options),
+        register_jitable(error_model="numpy", no_cfunc_wrapper=True, pipeline_class=KERNEL, **options),
     )
 
 
 kernel = _inner(_nrt=False, fastmath=False)
 """Compiled into whichever entry point calls it, and plain Python elsewhere.
 
-It allocates nothing: counting references to its arrays would cost more than most kernels' work.
+It allocates nothing: counting references to its arrays would cost more than most kernels' work. For the same
+reason it must not return an array to a kernel that allocates, which would free it.
 """
 
 inlined_kernel = _inner(_nrt=False, fastmath=False, forceinline=True)
@@ -58,6 +68,7 @@ allocating_kernel = _inner(_nrt=True, fastmath=False)
 def entry(allocates: bool = False) -> Callable[[F], F]:
     """A kernel that Python calls. It runs without the GIL, and is cached on disk."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    options["pipeline_class"] = ENTRY
 
     def decorate(function: F) -> F:
         # numba's cache watches a function's own file and not those of its callees. The cache file takes its name

@@ -129,7 +129,7 @@ def draw_precision(precision: Floats, scatter: Floats, degrees: float, rng: np.r
         solve_upper(scatter, column)
         for j in range(size):
             root[j, k] = column[j]
-    gram(precision, root)
+    gram(precision, root, False)
 
 
 @kernel

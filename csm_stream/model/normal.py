@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from csm_stream.model.compiling import kernel
+from csm_stream.model.compiling import inlined_kernel, kernel
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FAR = -30.0
@@ -61,3 +61,15 @@ def log_add(a: float, b: float) -> float:
 @kernel
 def logistic(log_odds: float) -> float:
     return 1 / (1 + math.exp(-max(log_odds, -700.0)))
+
+
+@inlined_kernel
+def quick_logistic(log_odds: float) -> float:
+    """The same to eight digits, by arithmetic that vector instructions can do."""
+    x = (700.0 if log_odds < -700 else -700.0 if log_odds > 700 else -log_odds) / 1024
+    power = 1.0
+    for term in range(12, 0, -1):
+        power = 1 + power * x * (1 / term)
+    for _ in range(10):
+        power *= power
+    return 1 / (1 + power)

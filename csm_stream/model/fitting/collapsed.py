@@ -100,7 +100,7 @@ def _draw_coefficients(
             for a in range(d):
                 scaled[k * d + a, i] = shrink * design[k, a, i]
                 step[index[k, a]] += scaled[k * d + a, i] * pulled[i]
-    gram(products, scaled)
+    gram(products, scaled, False)
     for k in range(p):
         for j in range(p):
             for a in range(d):
@@ -130,7 +130,7 @@ def run_collapsed(
         precision, coefficients = draws.precision[step], draws.coefficients[step]
         for j in range(len(coefficients)):
             coefficients[j] = draws.coefficients[max(step - 1, 0), j]
-        gram(scatter, cells.core)
+        gram(scatter, cells.core, False)
         for k in range(p):
             scatter[k, k] += prior.scatter[k]
         draw_precision(precision, scatter, prior.degrees + n, rng)

@@ -53,7 +53,7 @@ def _move_mean(chain: Chain, k: int) -> None:
 @kernel
 def _update_covariance(chain: Chain) -> None:
     covariance, (p, n) = chain.covariance, chain.cells.core.shape
-    gram(covariance, chain.cells.core)
+    gram(covariance, chain.cells.core, False)
     # A ridge that keeps copies apart by a hair, and grows when the channels near the rows in number.
     ridge = 1e-6 + min(0.3 * (p / n) ** 4, 1.0)
     for k in range(p):

@@ -73,6 +73,8 @@ class Rules(NamedTuple):
     outlier: float
     decoupled: float
     """Minus infinity in the paper's model."""
+    either: float
+    """The two together."""
     offset: float
     work: int
     """The cap on one row's block updates, in steps of a few dozen nanoseconds."""
@@ -104,11 +106,13 @@ def _observe(gaussians: Floats, level: int, size: int, k: int, e: float) -> floa
     gap = e - gaussians[level, LARGEST, k]
     density = log_clean_density(gap / math.sqrt(variance)) - 0.5 * math.log(variance)
     if density > -1e12:
+        before, after, inverse = gaussians[level], gaussians[level + 1], 1 / variance
+        ties = before[k]
         for i in range(size + 1):
-            row = i if i < size else LARGEST
-            factor = (gaussians[level, k, i] if i < size else -gap) / variance
+            old, new = before[i if i < size else LARGEST], after[i if i < size else LARGEST]
+            factor = (ties[i] if i < size else -gap) * inverse
             for j in range(LARGEST):
-                gaussians[level + 1, row, j] = gaussians[level, row, j] - factor * gaussians[level, k, j]
+                new[j] = old[j] - factor * ties[j]
     return density
 
 

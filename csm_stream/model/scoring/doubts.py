@@ -5,100 +5,121 @@ from __future__ import annotations
 import math
 
 from csm_stream.model.cell import log_clean_density
-from csm_stream.model.compiling import kernel
-from csm_stream.model.linear import combine
-from csm_stream.model.normal import log_add, logistic
+from csm_stream.model.compiling import Floats, inlined_kernel, kernel, vector_kernel
+from csm_stream.model.linear import add_scaled, copy, fill
+from csm_stream.model.normal import logistic
 from csm_stream.model.scoring.block import Rules, log_not_clean
 from csm_stream.model.scoring.row import (
     NEVER_CLEAN,
+    QUIET,
+    Cell,
     Gaussian,
     Row,
+    conditional,
     flip_odds,
+    log_decoupled,
     log_odds,
     outlier_weight,
 )
+from csm_stream.model.scoring.swept import catch_up
 
 TOLERANCE = 0.008
 """A block is solved where single-cell conditionals may be off by more than this."""
-QUIET = math.log(0.02)
+_NEGLIGIBLE = -8.0
+"""The log odds below which a pair of flips is not looked at."""
 
 
-@kernel
+@inlined_kernel
 def guard_distance(rules: Rules) -> float:
     """The squared distance past which two cells could be outliers together although each looks clean alone."""
-    return max(4 * (1.5 - log_add(rules.outlier, rules.decoupled)) + 2 * math.log(TOLERANCE), 6.0)
+    return max(4 * (1.5 - rules.either) + 2 * math.log(TOLERANCE), 6.0)
+
+
+@inlined_kernel
+def _too_large(total: float, count: int, guard: float) -> bool:
+    return total > count + 2 * math.sqrt(2 * count) + guard
+
+
+@vector_kernel
+def may_hide(surprises: Floats, values: Floats, guard: float) -> bool:
+    """Whether `_mark_hidden` would raise any doubt about a row with no cell out."""
+    total, far = 0.0, 0
+    for k in range(len(values)):
+        total += surprises[k] ** 2
+        far += (surprises[k] ** 2 > guard) | (values[k] ** 2 > guard)
+    return far > 0 or _too_large(total, len(values), guard)
 
 
 @kernel
-def mark_hidden(row: Row, gaussian: Gaussian, rules: Rules) -> bool:
+def _mark_hidden(cells: Floats, gaussian: Gaussian, rules: Rules) -> None:
     """Raise doubt about clean cells that are far out by themselves, given earlier cells, or as a whole row."""
-    cells, filled, surprises = row.cells, row.vectors[0], row.vectors[2]
-    for k in range(len(cells)):
-        filled[k] = cells[k]["mean"] if cells[k]["out"] else cells[k]["residual"]
-    combine(surprises, filled, gaussian.whitener)
+    surprises = cells[Cell.SPARE]
+    copy(surprises, cells[Cell.WHITE])
+    for k in range(len(surprises)):
+        if cells[Cell.OUT, k]:
+            add_scaled(surprises, cells[Cell.MEAN, k] - cells[Cell.VALUE, k], gaussian.whitener[k])
     guard, total, count, worst, largest = guard_distance(rules), 0.0, 0, 0, -1.0
-    for k in range(len(cells)):
-        cell = cells[k]
-        cell["doubt"] = 0.0
+    for k in range(len(surprises)):
+        cells[Cell.DOUBT, k] = 0.0
         total += surprises[k] ** 2
-        if not cell["out"]:
+        if not cells[Cell.OUT, k]:
             count += 1
-            distance = max(surprises[k] ** 2, filled[k] ** 2)
+            distance = max(surprises[k] ** 2, cells[Cell.VALUE, k] ** 2)
             if distance > guard:
-                cell["doubt"] = min(distance / guard, 100.0) * 0.1
+                cells[Cell.DOUBT, k] = min(distance / guard, 100.0) * 0.1
             if distance > largest:
                 worst, largest = k, distance
-    if count and total > count + 2 * math.sqrt(2 * count) + guard:
-        cells[worst]["doubt"] = max(cells[worst]["doubt"], 0.05)
-    return count > 0 and cells[worst]["doubt"] > 0
+    if count and _too_large(total, count, guard):
+        cells[Cell.DOUBT, worst] = max(cells[Cell.DOUBT, worst], 0.05)
 
 
 @kernel
-def pair_doubt(row: Row, rules: Rules, k: int) -> float:
-    """How far flipping `k` together with one other cell could move a probability; each one's part is its `pull`."""
-    cells, swept, products = row.cells, row.swept, row.vectors[1]
-    flip, pivot, total = flip_odds(cells[k]), swept[k, k], 0.0
-    chance = logistic(flip)
-    gap = cells[k]["residual"] - cells[k]["mean"]
-    for j in range(len(cells)):
-        cell = cells[j]
-        cell["pull"] = 0.0
-        if j == k or math.isnan(cell["residual"]) or swept[j, k] ** 2 < 1e-5 * abs(pivot * swept[j, j]):
+def pair_doubt(row: Row, gaussian: Gaussian, rules: Rules, k: int) -> float:
+    """How far flipping `k` together with one other cell could move a probability; each one's part is its `PULL`."""
+    catch_up(row.swept, gaussian.precision, k)
+    cells, ties = row.cells, row.swept.lines[k]
+    flip, pivot, total = flip_odds(cells, k), cells[Cell.PIVOT, k], 0.0
+    chance, inverse, pivots, products = logistic(flip), 1 / pivot, cells[Cell.PIVOT], cells[Cell.PRODUCT]
+    step = (cells[Cell.MEAN, k] - cells[Cell.RESIDUAL, k]) * (inverse if pivot < 0 else 1.0)
+    room = 2 * (_NEGLIGIBLE - min(flip, 0.0) - rules.either)
+    fill(cells[Cell.PULL], 0.0)
+    for j in range(len(ties)):
+        after, product = pivots[j] - ties[j] ** 2 * inverse, products[j] + ties[j] * step
+        if pivots[j] > 0 and product**2 < room * after and products[j] ** 2 < room * pivots[j]:
             continue
-        product = products[j] + swept[j, k] * gap * (1 / -pivot if pivot < 0 else -1.0)
-        odds, mean, sd = log_odds(rules, cell, swept[j, j] - swept[j, k] ** 2 / pivot, product)
-        both = flip + (-odds if cell["out"] else odds) - max(flip, 0.0)
-        cell["pull"] = abs(math.exp(min(both, 0.0)) - math.exp(min(flip, 0.0) + min(flip_odds(cell), 0.0)))
-        if cell["out"] and chance > TOLERANCE:
-            moved = log_not_clean(rules, cell["residual"], mean, sd, cell["decoupled"]) - math.log(sd)
-            cell["pull"] += chance * min(abs(moved - outlier_weight(cell, rules)), 1.0)
-        total += cell["pull"]
+        e, out = cells[Cell.RESIDUAL, j], cells[Cell.OUT, j]
+        if j == k or math.isnan(e) or ties[j] ** 2 < 1e-5 * abs(pivot * pivots[j]):
+            continue
+        mean, sd = conditional(e, after, product)
+        odds, before = log_odds(rules, e, mean, sd), log_odds(rules, e, cells[Cell.MEAN, j], cells[Cell.SD, j])
+        both = min(flip, 0.0) + (-odds if out else odds)
+        pull = abs(math.exp(min(both, 0.0)) - math.exp(min(flip, 0.0) + min(-before if out else before, 0.0)))
+        if out and chance > TOLERANCE:
+            moved = log_not_clean(rules, e, mean, sd, log_decoupled(rules, e)) - math.log(sd)
+            pull += chance * min(abs(moved - outlier_weight(cells, rules, j)), 1.0)
+        cells[Cell.PULL, j], total = pull, total + pull
     return total
 
 
 @kernel
-def _has_rival(row: Row, gaussian: Gaussian, rules: Rules, k: int) -> bool:
+def _has_rival(cells: Floats, gaussian: Gaussian, rules: Rules, k: int) -> bool:
     """Whether outlier `k` could be clean at a price that several other flips would pay."""
-    cells = row.cells
-    price = outlier_weight(cells[k], rules) - log_clean_density(cells[k]["residual"])
+    price = outlier_weight(cells, rules, k) - log_clean_density(cells[Cell.RESIDUAL, k])
     # Two other cells could take the blame, and outliers that move together could all be clean for the price of one.
-    saving = 2 * log_add(rules.outlier, rules.decoupled)
-    for j in range(len(cells)):
-        related = j != k and cells[j]["out"] and abs(gaussian.correlation[k, j]) > 0.3
-        if related and abs(cells[j]["residual"]) < NEVER_CLEAN:
-            saving = max(saving, 0.0) - outlier_weight(cells[j], rules) - math.log(cells[j]["sd"])
+    saving = 2 * rules.either
+    for j in range(cells.shape[1]):
+        related = cells[Cell.OUT, j] and j != k and abs(gaussian.correlation[k, j]) > 0.3
+        if related and abs(cells[Cell.RESIDUAL, j]) < NEVER_CLEAN:
+            saving = max(saving, 0.0) - outlier_weight(cells, rules, j) - math.log(cells[Cell.SD, j])
     return price < saving + 5
 
 
 @kernel
 def mark_doubts(row: Row, gaussian: Gaussian, rules: Rules) -> None:
     cells = row.cells
-    mark_hidden(row, gaussian, rules)
-    for k in range(len(cells)):
-        cell = cells[k]
-        if not abs(cell["residual"]) < NEVER_CLEAN:
-            continue
-        if cell["out"] or cell["odds"] > QUIET:
-            cell["doubt"] += pair_doubt(row, rules, k)
-        if cell["out"] and _has_rival(row, gaussian, rules, k):
-            cell["doubt"] += 0.05
+    _mark_hidden(cells, gaussian, rules)
+    for k in range(cells.shape[1]):
+        if (cells[Cell.OUT, k] or cells[Cell.ODDS, k] > QUIET) and abs(cells[Cell.RESIDUAL, k]) < NEVER_CLEAN:
+            cells[Cell.DOUBT, k] += pair_doubt(row, gaussian, rules, k)
+            if cells[Cell.OUT, k] and _has_rival(cells, gaussian, rules, k):
+                cells[Cell.DOUBT, k] += 0.05

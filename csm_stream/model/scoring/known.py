@@ -11,9 +11,10 @@ import numpy as np
 from csm_stream.model.cell import tabulate
 from csm_stream.model.compiling import Floats, entry
 from csm_stream.model.inputs import as_floats, as_gamma, as_rows, as_seed, as_sweeps
+from csm_stream.model.linear import copy
 from csm_stream.model.scoring.block import Rules
-from csm_stream.model.scoring.explaining import MOST_WORK, score_row
-from csm_stream.model.scoring.row import Gaussian, Row, new_gaussian, new_row
+from csm_stream.model.scoring.explaining import MOST_WORK, explain, weigh
+from csm_stream.model.scoring.row import Cell, Gaussian, Row, new_gaussian, new_row
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,23 @@ def quadrature_offset(seed: int) -> float:
 
 
 @entry()
-def _score_rows(residuals: Floats, row: Row, gaussian: Gaussian, rules: Rules, out: Floats) -> None:
-    for i in range(len(residuals)):
-        for k in range(len(row.cells)):
-            row.cells[k]["residual"] = residuals[i, k]
-        score_row(row, gaussian, rules)
-        for k in range(len(row.cells)):
-            cell = row.cells[k]
-            out[0, i, k], out[1, i, k], out[2, i, k] = cell["probability"], cell["mean"], cell["sd"]
-            out[3, i, k] = (cell["residual"] - cell["mean"]) / cell["sd"]
+def _score_rows(
+    rows: Floats, mean: Floats, scale: Floats, row: Row, gaussian: Gaussian, rules: Rules, out: Floats
+) -> None:
+    cells = row.cells
+    residuals, means, sds = cells[Cell.RESIDUAL], cells[Cell.MEAN], cells[Cell.SD]
+    for i in range(len(rows)):
+        for k in range(len(mean)):
+            residuals[k] = (rows[i, k] - mean[k]) / scale[k]
+        explain(row, gaussian, rules)
+        weigh(cells, rules)
+        copy(out[0, i], cells[Cell.PROBABILITY])
+        for k in range(len(mean)):
+            out[1, i, k] = mean[k] + scale[k] * means[k]
+        for k in range(len(mean)):
+            out[2, i, k] = scale[k] * sds[k]
+        for k in range(len(mean)):
+            out[3, i, k] = (residuals[k] - means[k]) / sds[k]
 
 
 def _checked_covariance(covariance: Any, size: int) -> Floats:
@@ -95,14 +104,8 @@ class Model:
 
     def score(self, rows: Any, seed: int = 0, *, scoring: str = "exact", sweeps: int = 200) -> CellScores:
         """Score one row or (n, p) rows, each by itself. NaN is a missing cell, and an infinite cell is an outlier."""
-        with np.errstate(over="ignore"):
-            residuals = (as_rows(rows, len(self._mean)) - self._mean) / self._scale
-        odds = math.log(self._rate / (1 - self._rate))
-        rules = Rules(
-            self._tail, odds, -math.inf, quadrature_offset(as_seed(seed)), MOST_WORK, as_sweeps(scoring, sweeps)
-        )
-        out = np.empty((4, *residuals.shape))
-        _score_rows(residuals, new_row(len(self._mean)), self._gaussian, rules, out)
-        out[1:3] *= self._scale
-        out[1] += self._mean
+        values, odds = as_rows(rows, len(self._mean)), math.log(self._rate / (1 - self._rate))
+        offset, out = quadrature_offset(as_seed(seed)), np.empty((4, *values.shape))
+        rules = Rules(self._tail, odds, -math.inf, odds, offset, MOST_WORK, as_sweeps(scoring, sweeps))
+        _score_rows(values, self._mean, self._scale, new_row(len(self._mean)), self._gaussian, rules, out)
         return CellScores(*out)
