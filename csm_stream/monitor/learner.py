@@ -116,6 +116,11 @@ class Learner:
                 self.runner.refit(tick)
         self.plan()
 
+    def _plan_review(self, active: Array) -> None:
+        age = self.history.ticks - int(self._beginnings()[active].max(initial=0))
+        wait = min(max(int(age * _REVIEWS), 50), self.history.size)
+        self.next_review = self.history.ticks + wait if self.runner.options.refit_every else NEVER
+
     def look_again(
         self,
         also: Array,
@@ -125,18 +130,18 @@ class Learner:
     ) -> None:
         """Review the stream, and rehearse the channels that this changes, and `also` these."""
         runner, tick, active = self.runner, self.history.ticks, self.started | also if active is None else active
-        age = tick - int(self._beginnings()[active].max(initial=0))
-        wait = min(max(int(age * _REVIEWS), 50), self.history.size)
-        self.next_review = tick + wait if runner.options.refit_every else NEVER
+        # Refits would take very long to mend a new normal that was learned from a few rows, so it is learned again.
+        raw = self.started & (tick - self._beginnings() < runner.options.warmup)
+        self._plan_review(active)
         with self._guarded():
             was = was or understanding_of(runner.stages)
             found, self.diary = review(
                 runner.stages, was, self.history, self.diary, runner.options, self._given, active, bool(also.any())
             )
             changed = differences(was, found)
-            if profiles:
+            if profiles := profiles or (self.profiles() if raw.any() and not changed.any() else None):
                 profiles = profiles._replace(valid=profiles.valid & (was.transforms == found.transforms))
-            self._rehearse(found, (changed | also) & active, profiles)
+            self._rehearse(found, (changed | also | raw) & active, profiles)
 
     def _rehearse(self, understanding: Understanding, chosen: Array, profiles: Profiles | None) -> None:
         """Channels with about the same first tick go together, the oldest first."""
@@ -164,12 +169,15 @@ class Learner:
         stages, tick = self.runner.stages, self.history.ticks
         self._dismiss(chosen)
         faulty, since = chosen & (stages.evidence.row[Lasting.FAULTY] > 0), stages.evidence.row[Lasting.SINCE]
-        stages.readings.habits[Habit.SINCE, faulty] = np.minimum(since[faulty], tick - _FEWEST_ACCEPTED)
-        stages.evidence.row[[Lasting.EXPIRED, Lasting.FAULTY]] *= ~faulty
+        lasted = np.maximum(stages.evidence.row[Lasting.LASTED], _FEWEST_ACCEPTED)
+        stages.readings.habits[Habit.SINCE, faulty] = np.minimum(since, tick - lasted)[faulty]
+        stages.evidence.row[[Lasting.EXPIRED, Lasting.LASTED, Lasting.FAULTY]] *= ~faulty
         for faults in (stages.evidence.shifts, stages.evidence.noises):
             faults[Fault.ONSET : Fault.SIZE, faulty] = since[faulty] = -1
         with self._guarded():
             self._rehearse(understanding_of(stages), faulty, self.profiles())
+        if faulty.any():
+            self._plan_review(self.started)
         self.plan()
 
     def relearn(self, chosen: Array) -> None:

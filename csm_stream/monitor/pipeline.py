@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Floats, entry, inlined_kernel, without_dispatch
+from csm_stream.model.compiling import Field, Floats, entry, inlined_kernel, without_dispatch
 from csm_stream.monitor.alerts import stage as alerts
 from csm_stream.monitor.alerts.budget import Policy
 from csm_stream.monitor.alerts.faults import Fault
@@ -22,7 +22,6 @@ from csm_stream.monitor.readings import stage as readings
 from csm_stream.monitor.readings.clock import When
 from csm_stream.monitor.readings.state import Habit, Reading, Readings
 from csm_stream.monitor.readings.transforms import NONE, backward
-from csm_stream.monitor.tables import Field
 from csm_stream.monitor.views import stage as views
 from csm_stream.monitor.views.catalogue import LEVELS, RECENT
 from csm_stream.monitor.views.models import Engine, Fit, Verdict
@@ -220,6 +219,7 @@ def _run_rows(
                     recent[1],
                     recent[2],
                     evidence.row[Lasting.FAULTY],
+                    evidence.row[Lasting.ENDED],
                 )
             readings.learn(stages.readings, row, when, tick, shown[3], shown[4])
             tick += 1

@@ -1,8 +1,8 @@
 """Make channels' state anew by going through their history, as if the monitor had understood them from the start.
 
 This is the one way in which a channel starts, takes up a season, a mode or a changed option, accepts a new normal, or
-comes over from an older format. The first rows are gone through several times, scoring and fitting in turn. The rest
-then pass once, as they would have live, and the result replaces those channels' columns in the running state.
+comes over from an older format. The first third of the rows is gone through several times, scoring and fitting in turn. The rest
+then passes once, as they would have live, and the result replaces those channels' columns in the running state.
 """
 
 from __future__ import annotations
@@ -24,11 +24,12 @@ from csm_stream.monitor.readings.clock import When
 from csm_stream.monitor.readings.state import Habit, rewind
 from csm_stream.monitor.readings.transforms import ANGLE, CIRCLE
 from csm_stream.monitor.review import Understanding, fresh_readings, modelled
-from csm_stream.monitor.robust import spread_of
+from csm_stream.monitor.robust import median, spread_of
 from csm_stream.monitor.runner import NEVER, Runner, new_stages
-from csm_stream.monitor.tables import copy_channels, move_into
-from csm_stream.monitor.views.catalogue import RECENT, VIEWS
+from csm_stream.monitor.tables import clip, copy_channels, move_into
+from csm_stream.monitor.views.catalogue import LEVELS, RECENT, VIEWS
 from csm_stream.monitor.views.models import Fit, grafted
+from csm_stream.monitor.views.stage import Mean
 from csm_stream.monitor.views.windows import span
 
 FEWEST_READINGS = 10
@@ -103,7 +104,9 @@ class _Rehearsal:
         self._primed = max(
             (rows for rows in cycles if rows + min(options.warmup, len(self._rows)) // 3 < len(self._rows)), default=0
         )
-        self._settled = self._primed + options.warmup if options.refit_every else NEVER
+        self._settled = (
+            self._primed + max(options.warmup, (len(self._rows) - self._primed) // 3) if options.refit_every else NEVER
+        )
         # A fault that is under way must not become the baseline.
         onsets = live.evidence.row[Lasting.SINCE][chosen] - self._first
         self._settled = int(min(self._settled, len(self._rows), *onsets[onsets > self._primed + options.warmup // 3]))
@@ -117,6 +120,8 @@ class _Rehearsal:
             options,
             self._first + self._primed,
         )
+        # The best explanation of each row is all that the fits need.
+        self.runner.engine = self.runner.engine._replace(work=0, sweeps=0)
         self._used = np.array(list(understanding.seasons.values())).reshape(-1, p)
         self._levels, self._variances = self._set_units(values[: self._settled].copy(), understanding.transforms)
         # The channels that stay as they are keep their units, so that the two sets of models can be joined.
@@ -140,7 +145,7 @@ class _Rehearsal:
             if len(x := bare[abs(bare[:, k]) < 1e300, k]):
                 turned = np.exp(2j * np.pi * x / CIRCLE).mean()
                 origins[Origin.CENTRE, k] = (
-                    np.angle(turned) * CIRCLE / (2 * np.pi) if transforms[k] == ANGLE else np.median(x)
+                    np.angle(turned) * CIRCLE / (2 * np.pi) if transforms[k] == ANGLE else median(x)
                 )
         if len(forecast.modes.means) > 1 or len(forecast.curves.channels):
             self._centre_context(values)
@@ -150,7 +155,7 @@ class _Rehearsal:
             # A constant gives no scale, so any change beyond rounding is news.
             unit = origins[Origin.UNIT, k] = max(spread_of(x) or 1e-6 * (centre or 1.0), 1e-13 * centre, 1e-300)
             steps = np.diff(x)
-            levels[k] = np.clip(np.median(x[:9]) / unit, -1e6, 1e6) if len(x) else 0.0
+            levels[k] = clip(median(x[:9]) / unit, 1e6) if len(x) else 0.0
             variances[k] = min((spread_of(steps[steps != 0]) or unit) / unit, 1e6) ** 2
         return levels, variances
 
@@ -231,7 +236,7 @@ def _spliced(live: Stages, fresh: Stages, chosen: Array) -> Stages:
     """`fresh`, with the ledger of `live` and with its columns for the channels that were not chosen."""
     kept, old, new = ~chosen, live.views.models, fresh.views.models
     staying = old.members[kept[old.members]]
-    habits = fresh.readings.habits
+    habits, offsets = fresh.readings.habits, (live.views.means - fresh.views.means)[Mean.VALUE, LEVELS[-1]]
     habits[Habit.PAUSED], habits[Habit.SINCE] = live.readings.habits[Habit.PAUSED], live.readings.habits[Habit.SINCE]
     habits[Habit.CODE] = np.where(np.isnan(habits[Habit.CODE]), live.readings.habits[Habit.CODE], habits[Habit.CODE])
     if len(staying):
@@ -239,7 +244,7 @@ def _spliced(live: Stages, fresh: Stages, chosen: Array) -> Stages:
     else:
         copy_channels(fresh.readings, live.readings, kept)
     _copy_seasons(fresh.forecast.seasons, live.forecast.seasons, kept & bool(len(staying)))
-    models = grafted(old, new, staying, new.members[chosen[new.members]])
+    models = grafted(old, new, staying, new.members[chosen[new.members]], offsets)
     return fresh._replace(views=fresh.views._replace(models=models), ledger=live.ledger)
 
 

@@ -22,7 +22,7 @@ from csm_stream.monitor.readings.natures import find_natures
 from csm_stream.monitor.readings.stage import read_all
 from csm_stream.monitor.readings.state import Habit, Readings, new_readings
 from csm_stream.monitor.readings.transforms import ANGLE, NONE
-from csm_stream.monitor.robust import spread_of
+from csm_stream.monitor.robust import spread_of, travel
 from csm_stream.monitor.settings_by_channel import ChannelOptions
 
 _BETTER = 0.05
@@ -85,10 +85,8 @@ def _phases(periods: Sequence[tuple[bool, float]], stamps: Floats) -> Array | No
 
 def _patterned(values: Floats) -> Array:
     """The channels that are not plainly white noise. Only those can have periods or modes, which cost more to seek."""
-    x = np.where(abs(values) < 1e100, values, np.nan)
-    apart = [np.nan_to_num(np.sqrt(abs(x[lag:] - x[:-lag])), nan=0.0).sum(0) for lag in (1, 2)]
-    far = np.nan_to_num(np.sqrt(abs(x - np.roll(x, len(x) * 5 // 13, axis=0))), nan=0.0).sum(0)
-    return np.asarray(~(abs(np.array(apart) / far - 1).max(0) < 0.01 + 1.5 / np.sqrt(len(x))))
+    near, far = np.array([travel(values, lag) for lag in (1, 2)]), travel(values, len(values) * 3 // 13 + 1)
+    return np.asarray(~(abs(near / far - 1).max(0) < 0.01 + 1.6 / np.sqrt(len(values))))
 
 
 @np.errstate(all="ignore")
@@ -109,9 +107,10 @@ def review(
     (rows, stamps), step = history.since(0, options), history.step
     ticks = np.arange(history.oldest, history.ticks)[:, None]
     rows[(ticks < stages.readings.habits[Habit.SINCE]) | ~active] = np.nan
-    readings, scored = fresh_readings(np.full(len(active), NONE), stages.readings), active & ~given.covariate
-    values = modelled(readings, rows, stamps)
-    free = np.isnan(given.transform)
+    readings, values, scored, free = stages.readings, rows, active & ~given.covariate, np.isnan(given.transform)
+    if readings.codes[1].any() or (readings.habits[Habit.TRANSFORM] != NONE).any():
+        readings = fresh_readings(np.full(len(active), NONE), stages.readings)
+        values = modelled(readings, rows, stamps)
     transforms = find_natures(values, np.where(free, old.transforms, given.transform), free & active, given.covariate)
     if (transforms != NONE).any():
         readings = fresh_readings(transforms, stages.readings)

@@ -6,14 +6,35 @@ import math
 
 import numpy as np
 
-from csm_stream.model.compiling import Floats, inlined_kernel, kernel
+from csm_stream.model.compiling import Floats, entry, inlined_kernel, kernel
+
+
+def median(x: Floats) -> float:
+    """As numpy's for numbers that are not NaN, in a fraction of its time."""
+    ordered = np.sort(x)
+    return float(ordered[(len(x) - 1) // 2] / 2 + ordered[len(x) // 2] / 2)
 
 
 def spread_of(x: Floats) -> float:
     """A standard deviation about zero from the median distance; if most are zero, from the rest; 0 if all are."""
     distances = abs(x[abs(x) < 1e300])
-    moved = distances[distances > 0]
-    return 1.4826 * float(np.median(distances) or np.median(moved)) if len(moved) else 0.0
+    return 1.4826 * (median(distances) or median(distances[distances > 0])) if distances.any() else 0.0
+
+
+@entry()
+def _add_roots(totals: Floats, later: Floats, earlier: Floats) -> None:
+    for i in range(len(later)):
+        x, y = later[i], earlier[i]
+        for k in range(len(totals)):
+            distance = abs(x[k] - y[k])
+            totals[k] += math.sqrt(distance if distance < 1e100 else 0.0)
+
+
+def travel(rows: Floats, lag: int) -> Floats:
+    """How far each channel goes in `lag` rows, as a mean of roots, which spikes do not sway. A gap counts as 0."""
+    totals, rows = np.zeros(rows.shape[1]), np.ascontiguousarray(rows)
+    _add_roots(totals, rows[lag:], rows[:-lag])
+    return totals / max(len(rows) - lag, 1)
 
 
 @kernel

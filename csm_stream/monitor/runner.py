@@ -21,6 +21,7 @@ from csm_stream.monitor.views.stage import least_variances, new_views
 from csm_stream.monitor.views.windows import with_room
 
 NEVER = 2**62
+_WORK = 6000
 _PROBATION = 300
 """Rows that only the recent view learns at once. A fault has so long to show before the others take it in."""
 _SLOW_REFITS = 4
@@ -37,7 +38,7 @@ class Runner:
     def __init__(self, stages: Stages, options: Options, born: int = 0) -> None:
         self.stages, self.options, self.born = stages, options, born
         """`born` is the first tick of the channel that was last rehearsed. Refits come sooner while that is young."""
-        self.engine = new_engine(stages.views.models, options.seed, as_sweeps(options.scoring, options.sweeps))
+        self.engine = new_engine(stages.views.models, options.seed, as_sweeps(options.scoring, options.sweeps), _WORK)
         self._policy = Policy(options.warmup, options.alert_budget, options.accept_after or options.window)
         self._room = 0
 

@@ -7,20 +7,11 @@ of every stage, so one function can copy a channel, and one can make room for mo
 from __future__ import annotations
 
 from collections.abc import Iterator
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, inlined_kernel
-
-
-class Field(IntEnum):
-    """The names of a table's lines. A snapshot stores them by position."""
-
-    @staticmethod
-    def _generate_next_value_(name: str, start: int, count: int, last_values: list[Any]) -> int:
-        return count
+from csm_stream.model.compiling import Array, Field, Floats, inlined_kernel
 
 
 def new_table(fields: type[Field], *shape: int, **starts: float) -> Floats:

@@ -1,11 +1,11 @@
-"""The stream behind the stored snapshot of format 1, which is never written again once released."""
+"""The stream behind the stored snapshots, which are never written again once released."""
 
 import numpy as np
 
 from csm_stream import Monitor
 
 CUT = 390
-"""A shift is open here, and a refit is under way."""
+"""A shift is open here."""
 OPTIONS = {"warmup": 100, "window": 160, "refit_every": 80, "seasons": [12], "covariates": ["load"], "seed": 3}
 
 

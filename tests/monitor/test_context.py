@@ -7,6 +7,7 @@ import pytest
 from tests.made_up import monitor_for, openings, replay, sensors, twins, wandering
 
 MONDAY, DAY = 1_770_595_200, 86_400
+NOTHING = {"seasons": [], "transforms": {}, "modes": 1, "drivers": {}, "codes": {}}
 
 
 def watched(rows, step=None, **options):
@@ -53,18 +54,13 @@ def test_another_period_is_found(period, step, name):
 @pytest.mark.parametrize("seed", range(4))
 def test_nothing_is_found_in_a_stream_that_has_nothing(seed):
     rows = np.column_stack([twins(seed, 6000), 3 * wandering(seed, 6000, 0.97, 2), sensors(seed, 6000, 2)])
-    assert watched(rows, 900)[1] == {"seasons": [], "transforms": {}, "modes": 1, "codes": {}}
+    assert watched(rows, 900)[1] == NOTHING
 
 
 def test_an_option_wins_and_none_turns_a_guess_off():
     rows = np.column_stack([office(24, 6), 50 + np.arange(1008) * 50]) + sensors(3, 1008, 2)
     assert watched(rows, 3600)[1]["transforms"] == {"s1": "rate"}
-    assert watched(rows, 3600, seasons="none", transform="none")[1] | {"modes": 1} == {
-        "seasons": [],
-        "transforms": {},
-        "modes": 1,
-        "codes": {},
-    }
+    assert watched(rows, 3600, seasons="none", transform="none")[1] | {"modes": 1} == NOTHING
     understood = watched(rows, 3600, seasons=[12], transform={"s1": "difference"})[1]
     assert (understood["seasons"], understood["transforms"]) == ([12], {"s1": "difference"})
 
@@ -221,3 +217,24 @@ def test_heavy_tails_are_learned():
     scores = replay(np.random.default_rng(21).standard_t(3, (6000, 4)))
     assert np.mean(scores.probability[1000:] > 0.5) < 0.007
     assert np.mean(scores.shift_probability[1000:] > 0.5) < 0.002
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_curve_between_channels_is_found_and_its_driver_is_still_scored(seed):
+    rng, wind = np.random.default_rng(seed), 8 + 3 * wandering(seed, 7000, 0.98)[:, 0]
+    true = 2000 * np.clip((wind - 4) / 8, 0, 1) ** 2
+    rows, stop = np.column_stack([true + rng.normal(0, 20, 7000), wind]), 5000 + np.argmax(wind[5000:] > 13)
+    rows[stop : stop + 20, 0] /= 3
+    rows[6500, 1] += 10
+    monitor, told = monitor_for(rows, window=2000), monitor_for(rows, window=2000, covariates="none")
+    scores, _ = monitor.update(rows), told.update(rows)
+    assert (monitor.understood()["drivers"], told.understood()["drivers"]) == ({"s0": "s1"}, {})
+    assert {alert.channels for alert in openings(scores, first=stop, last=stop + 20)} == {("s0",)}
+    assert [alert.channels for alert in openings(scores, first=stop + 21)] == [("s1",)]
+    assert np.median(abs(scores.shift_expected[:, 0] - true)[stop : stop + 20]) < 100
+
+
+def test_a_standby_pump_that_has_run_once_is_not_stuck_when_it_rests_again():
+    rows = sensors(22, 2500, 2)
+    rows[:1000, 0] = rows[1060:, 0] = 0
+    assert not openings(replay(rows), "stuck")

@@ -19,6 +19,7 @@ from tests.monitor import stored
 OPTIONS = [
     {},
     {"refit_every": 1, "window": 60, "warmup": 40},
+    {"scoring": "gibbs", "sweeps": 20},
     {"refit_every": 0, "lags": 0, "accept_after": 50},
     {"seasons": ["1h", 7], "covariates": "s4", "transform": "s0=difference", "warmup": 450, "window": 300, "lags": 5},
 ]
@@ -121,6 +122,15 @@ def test_a_new_channel_joins_after_its_own_warm_up_and_leaves_the_others_as_they
     assert scores.spread[1400, 4] < 0.75
 
 
+def test_memory_follows_the_rows_that_have_been_seen():
+    monitor, sizes = HostedMonitor(map(str, range(12))), []
+    for count in (10, 390, 1600, 6000):
+        monitor.update(sensors(count, count, 12))
+        sizes.append(monitor.nbytes)
+    assert sizes == sorted(sizes)
+    assert (sizes[0] < 0.1 * sizes[-1], sizes[1] < 0.35 * sizes[-1], sizes[-1] < 2e6) == (True, True, True)
+
+
 def test_state_stops_growing():
     monitor = monitor_for(sensors(0), window=300)
     sizes = []
@@ -164,9 +174,10 @@ def test_a_damaged_or_newer_snapshot_is_refused_by_name():
         Monitor.restore(pickle.dumps(monitor))
 
 
-def test_a_snapshot_of_format_1_opens_whole():
-    data = Path(__file__).with_name("format-1.snapshot").read_bytes()
-    assert hashlib.sha256(data).hexdigest().startswith("0663dcedf624dbcf")
+@pytest.mark.parametrize(("number", "digest"), [(1, "0663dcedf624dbcf"), (2, "bbcff4f351fb50a1")])
+def test_a_stored_snapshot_opens_whole(number, digest):
+    data = Path(__file__).with_name(f"format-{number}.snapshot").read_bytes()
+    assert hashlib.sha256(data).hexdigest().startswith(digest)
     monitor = Monitor.restore(data)
     assert (monitor.rows_seen, monitor._options) == (stored.CUT, stored.monitor()._options)
     assert [(alert.kind, alert.channels) for alert in monitor.open_alerts] == [("shift", ("flow",))]

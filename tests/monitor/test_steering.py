@@ -120,7 +120,7 @@ def test_a_wrong_command_or_channel_is_named():
     [
         ({"window": 1500, "accept_after": 2000}, True),
         ({"window": 3000}, True),
-        ({"seasons": "1h"}, True),
+        ({"seasons": "10m"}, True),
         ({"lags": 1}, True),
         ({"covariates": "s3"}, True),
         ({"transform": "s0=difference"}, True),

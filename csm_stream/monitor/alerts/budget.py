@@ -9,17 +9,16 @@ from __future__ import annotations
 from enum import auto
 from typing import NamedTuple
 
-from csm_stream.model.compiling import Floats, kernel
-from csm_stream.monitor.tables import Field
+from csm_stream.model.compiling import Field, Floats, kernel
 
 SPIKE, SHIFT, STUCK, ABSENT, NOISE = range(5)
 """The kinds of alert, as in `scores.KINDS`."""
-_SPIKE_BAR, _LASTING_BAR = 6.5, 5.2
+_SPIKE_BAR, _LASTING_BAR = 7.0, 4.9
 """In standard deviations, with no debt and the usual budget."""
-_SPIKE_GROWTH, _LASTING_GROWTH = 1.25, 1.08
+_SPIKE_GROWTH, _LASTING_GROWTH = 1.25, 1.16
 """For each alert owed. The slow views have a habit of their own, so their bar need not rise as fast."""
-_SPIKE_SHARE, _LASTING_SHARE = 0.55, 0.35
-"""Of the budget. The rest is for the debt that a stream runs up, and for gross errors."""
+_SPIKE_SHARE, _LASTING_SHARE = 0.55, 0.55
+"""Of the budget. Few streams use up both."""
 _MOST_DEBT = 20.0
 USUAL_BUDGET = 2.5
 
@@ -40,7 +39,6 @@ class Account(Field):
     GROSS = auto()  # the size of the last gross spike
     GROSS_AT = auto()
     SCORE = auto()
-    OUTLIERS = auto()  # their running mean
     SLOW_EVIDENCE = auto()
     BUSY = auto()  # some channel had a cause for an incident in the last row, or was in one
 

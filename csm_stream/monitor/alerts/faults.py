@@ -10,8 +10,8 @@ from __future__ import annotations
 import math
 from enum import auto
 
-from csm_stream.model.compiling import Floats, inlined_kernel, kernel
-from csm_stream.monitor.tables import Field, new_table
+from csm_stream.model.compiling import Field, Floats, inlined_kernel, kernel
+from csm_stream.monitor.tables import new_table
 from csm_stream.monitor.views.catalogue import LENGTH, LEVELS, NOISES, RECENT, SHIFTS
 from csm_stream.monitor.views.models import Verdict
 from csm_stream.monitor.views.stage import Mean
@@ -20,7 +20,7 @@ _SUSPECT, _CLEAR = 4.0, 3.0
 """In standard deviations: where suspicion begins, and where it ends."""
 _FADED = 0.8
 """A fault that is not firm ends below this share of the bar that it passed."""
-_SHORTEST_FAULT = 40.0
+_SHORTEST_FAULT = 30.0
 """It does not fade within so many rows, or evidence near the bar would open and close it again and again."""
 _DISPLACED = 6.0
 """Rows that have to bear a shift out."""
@@ -28,12 +28,10 @@ _BACK_SUSPECTED, _BACK_CONFIRMED = 6.0, 16.0
 """Rows that have to be back."""
 _JUMP = 0.7
 """The weight of the recent view's deviation, whose tails are the heaviest."""
-_STEP_KEPT = 120.0
+_STEP_KEPT = 100.0
 """The most rows for which a step's evidence is kept."""
-_WANDERING = 40.0
+_WANDERING = 70.0
 """A channel that does nothing but wander needs so many times the evidence for a firm fault."""
-_FIRMER = 1.0
-_NOISE_BAR = 1.0
 _FIRM_NOISE = 1.6
 """Times the bar."""
 _STEADY_NOISE = 0.7
@@ -56,10 +54,11 @@ class Fault(Field):
     PEAK = auto()  # of a step's evidence
     PEAK_AT = auto()
     LENGTH = auto()  # of the view that gave it
+    FADED = auto()  # the tick at which a confirmed one faded without coming back
 
 
 def new_faults(channels: int) -> Floats:
-    return new_table(Fault, channels, ONSET=-1, CONFIRMED=-1)
+    return new_table(Fault, channels, ONSET=-1, CONFIRMED=-1, FADED=-math.inf)
 
 
 @kernel
@@ -114,7 +113,7 @@ def _pursue(
     level = 0.0
     for view in LEVELS:
         level = max(level, abs(verdicts[Verdict.DEVIATION, view, k]))
-    firmness, seen = level / (_FIRMER + _WANDERING * wander**4), lead != RECENT and abs(faults[Fault.SIZE, k]) > _SUSPECT
+    firmness, seen = level / (1 + _WANDERING * wander), lead != RECENT and abs(faults[Fault.SIZE, k]) > _SUSPECT
     returning = faults[Fault.BACK, k] > 0 or abs(apart - faults[Fault.BIAS, k]) < 0.5 * abs(faults[Fault.OFFSET, k])
     if seen and (faults[Fault.ONSET, k] < 0 or not returning):
         _place(faults, verdicts, means, k, lead, firmness > _SUSPECT)
@@ -136,6 +135,7 @@ def _pursue(
         faults[Fault.OVER, k], faults[Fault.SIZE, k] = (1 + confirmed) * (seen or faults[Fault.BORNE_OUT, k] > 0), 0.0
         _forget(faults, k)
     elif _has_faded(faults, k, tick):
+        faults[Fault.FADED, k] = tick if confirmed else -math.inf
         _forget(faults, k)
     elif confirmed:
         faults[Fault.FIRM, k] = faults[Fault.FIRM, k] > 0 or firmness > faults[Fault.BAR, k]
@@ -174,6 +174,12 @@ def follow_shift(
     if abs(size) > _SUSPECT and faults[Fault.CONFIRMED, k] < 0 and verdicts[Verdict.DEVIATION, NOISES[0], k]:
         size /= math.exp(max(_louder(verdicts, means, NOISES[0], k) - verdicts[Verdict.SPREAD, NOISES[0], k], 0.0))
     sudden = _JUMP * verdicts[Verdict.DEVIATION, RECENT, k]
+    suspect = faults[Fault.ONSET, k] < 0 and (abs(size) > _SUSPECT or abs(sudden) > bar)
+    back = abs(apart - faults[Fault.BIAS, k]) < 0.5 * abs(faults[Fault.OFFSET, k])
+    if suspect and back and tick - faults[Fault.FADED, k] < _STEP_KEPT:
+        # The late end of a fault is no new one.
+        faults[Fault.SIZE, k], faults[Fault.OVER, k], faults[Fault.FADED, k] = 0.0, 2.0, -math.inf
+        return
     if faults[Fault.ONSET, k] < 0 and abs(sudden) > max(bar, abs(size)) and abs(jump) < 1e100:
         lead, size, faults[Fault.BIAS, k], faults[Fault.OFFSET, k] = RECENT, sudden, apart - jump, jump
     faults[Fault.SIZE, k], faults[Fault.OVER, k] = size, 0.0
@@ -200,5 +206,5 @@ def follow_noise(faults: Floats, verdicts: Floats, means: Floats, k: int, shifte
         wandering = verdicts[Verdict.SPREAD, NOISES[1], k] / verdicts[Verdict.SPREAD, NOISES[0], k] / _STEADY_NOISE
         firm = abs(size) > _FIRM_NOISE * faults[Fault.BAR, k] * max(wandering, 1.0) ** 3
         faults[Fault.FIRM, k] = faults[Fault.FIRM, k] > 0 or firm
-    elif not shifted and abs(size) > bar * _NOISE_BAR and tick - faults[Fault.ONSET, k] > _DISPLACED:
+    elif not shifted and abs(size) > bar and tick - faults[Fault.ONSET, k] > _DISPLACED:
         faults[Fault.CONFIRMED, k], faults[Fault.BAR, k] = tick, bar

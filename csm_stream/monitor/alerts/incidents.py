@@ -8,9 +8,8 @@ from enum import auto
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from csm_stream.model.compiling import Array
+from csm_stream.model.compiling import Array, Field
 from csm_stream.monitor.scores import KINDS, Alert
-from csm_stream.monitor.tables import Field
 
 ENTERED, RECOVERED, NEW_NORMAL = 0, 1, 2
 

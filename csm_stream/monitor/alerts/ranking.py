@@ -9,15 +9,15 @@ from __future__ import annotations
 from csm_stream.model.compiling import Floats, inlined_kernel, vector_kernel
 from csm_stream.monitor.alerts.budget import Account
 from csm_stream.monitor.robust import rough_log
-from csm_stream.monitor.views.catalogue import BASELINE, EVERY, RECENT, VIEWS
+from csm_stream.monitor.views.catalogue import BASELINE, EVERY, LEVELS, RECENT, VIEWS
 from csm_stream.monitor.views.models import Verdict
 
-_WEIGHTS = (0.2, 0.25, 0.06, 0.06, 0.06, 0.12, 0.12, 0.12, 0.04, 0.04)
-"""By view, of the sum over channels."""
-_LARGEST, _OUTLIER, _STUCK = 0.8, 1.5, 0.05
-"""The weights of the baseline's largest deviation, of each outlier, and of each stuck channel."""
-_MEMORIES = 5.0, 24.0
-"""In rows: of the score, and of its count of outliers."""
+_ALONE, _BASELINE, _OUTLIER = 1.5, 0.8, 1.5
+"""In the row: the weights of the largest deviation of a cell by itself and given the others, and of each outlier."""
+_MEMORY = 5.0
+"""Rows over which those are averaged."""
+_LEVEL, _CHANGE, _STUCK = 0.4, 0.1, 1.5
+"""The weights of the largest deviation in any level view, of each one in the step and noise views, and of a freeze."""
 
 
 @vector_kernel
@@ -42,21 +42,17 @@ def _count(probabilities: Floats) -> float:
 @inlined_kernel
 def rank(account: Floats, verdicts: Floats, stuck: Floats, tick: int, learned: bool) -> float:
     if learned and (tick + 1) % EVERY[BASELINE + 1] == 0:
-        account[Account.SLOW_EVIDENCE] = 0.0
+        level = changes = 0.0
         for view in range(BASELINE + 1, VIEWS):
-            account[Account.SLOW_EVIDENCE] += _WEIGHTS[view] * _evidence(verdicts[Verdict.DEVIATION, view])[0]
-    outliers, (total, largest) = (
-        _count(verdicts[Verdict.PROBABILITY, RECENT]),
-        _evidence(verdicts[Verdict.DEVIATION, BASELINE]),
-    )
+            total, largest = _evidence(verdicts[Verdict.DEVIATION, view])
+            level, changes = (max(level, largest), changes) if view in LEVELS else (level, changes + total)
+        account[Account.SLOW_EVIDENCE] = _LEVEL * level + _CHANGE * changes
     now = (
-        _WEIGHTS[RECENT] * _evidence(verdicts[Verdict.DEVIATION, RECENT])[0]
-        + _WEIGHTS[BASELINE] * total
-        + _LARGEST * largest
-        + _OUTLIER * outliers
+        _ALONE * _evidence(verdicts[Verdict.ALONE, BASELINE])[1]
+        + _BASELINE * _evidence(verdicts[Verdict.DEVIATION, BASELINE])[1]
+        + _OUTLIER * _count(verdicts[Verdict.PROBABILITY, RECENT])
     )
-    score = account[Account.SCORE] + (now - account[Account.SCORE]) / _MEMORIES[0]
-    lately = account[Account.OUTLIERS] + (outliers - account[Account.OUTLIERS]) / _MEMORIES[1]
+    score = account[Account.SCORE] + (now - account[Account.SCORE]) / _MEMORY
     if learned:
-        account[Account.SCORE], account[Account.OUTLIERS] = score, lately
-    return float(score + lately + account[Account.SLOW_EVIDENCE] + _STUCK * _count(stuck))
+        account[Account.SCORE] = score
+    return float(score + account[Account.SLOW_EVIDENCE] + _STUCK * min(_count(stuck), 1.0))

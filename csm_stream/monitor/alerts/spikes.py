@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 from enum import auto
 
-from csm_stream.model.compiling import Floats, kernel
+from csm_stream.model.compiling import Field, Floats, kernel
 from csm_stream.monitor.alerts.budget import Account
-from csm_stream.monitor.tables import Field, new_table
+from csm_stream.monitor.tables import new_table
 
 PAUSE = 5
 """Quiet rows after which a spike is over."""
@@ -20,7 +20,6 @@ _ORDINARY = 5.0
 _HABIT_MEMORY = 1000.0
 _GROSS, _APART = 50.0, 150.0
 """A gross error's standard deviations, and the rows after which the next one is news again."""
-_HPOW = 0.5
 _LARGEST = 1e6
 
 
@@ -42,7 +41,7 @@ def against_habit(spikes: Floats, k: int, size: float, tick: int) -> float:
     if quiet > PAUSE:
         habit = spikes[Spike.HABIT, k]
         # One event can raise the habit only so far, or a single gross error would hide modest ones for long.
-        habit *= min(max(spikes[Spike.PEAK, k] / (_ORDINARY * habit), 1.0), 3.0) ** _HPOW
+        habit *= math.sqrt(min(max(spikes[Spike.PEAK, k] / (_ORDINARY * habit), 1.0), 3.0))
         spikes[Spike.HABIT, k], spikes[Spike.PEAK, k] = habit ** math.exp(-quiet / _HABIT_MEMORY), 0.0
     spikes[Spike.SIZE, k] = min(size, _LARGEST)
     spikes[Spike.PEAK, k], spikes[Spike.AT, k] = max(spikes[Spike.PEAK, k], spikes[Spike.SIZE, k]), tick

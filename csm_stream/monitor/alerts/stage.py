@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csm_stream.model.cell import HUGE
-from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Field, Floats, inlined_kernel, kernel
 from csm_stream.model.normal import logistic
 from csm_stream.monitor.alerts import budget
 from csm_stream.monitor.alerts.budget import ABSENT, NOISE, SHIFT, SPIKE, STUCK, Account, Policy
@@ -18,22 +18,25 @@ from csm_stream.monitor.alerts.incidents import ENTERED, NEW_NORMAL, RECOVERED, 
 from csm_stream.monitor.alerts.spikes import PAUSE, Spike, against_habit, is_fresh_and_gross, new_spikes
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.readings.state import Reading
-from csm_stream.monitor.tables import Field, clip, new_table
-from csm_stream.monitor.views.catalogue import BASELINE, EVERY, RECENT, STEPS
+from csm_stream.monitor.tables import clip, new_table
+from csm_stream.monitor.views.catalogue import BASELINE, EVERY, LEVELS, RECENT, STEPS
 from csm_stream.monitor.views.models import Verdict
 
 KINDS = 5
 MOST_EVENTS_A_CELL = 2 * KINDS
 _TOGETHER = (2, 30, 5, 5, 30)
 """By kind: a channel that enters within so many rows of another is part of the same incident."""
-_AGREEING, _LEAST_AGREEMENT, _MOST_AGREEMENT = 4.0, 0.5, 2.0
+_DWARFING = 3.0
+"""Unless its lasting fault is so many times larger: an opening names only the channels that it starts with."""
+_AGREEING, _LEAST_AGREEMENT, _MOST_AGREEMENT = 4.0, 0.4, 2.5
 """A spike's size is multiplied by the baseline's deviation over the first, kept between the other two."""
 _SURE = 0.9
-_GATE = 1.0
 _LULL = 0.25
 """No spike is measured in less than this share of the spread of its channel's quickest steps."""
-_YOUNG = 0.0
-"""In rows. Over a channel's age, this raises its bar: it has not yet shown how far it wanders."""
+_UNTRIED = 600.0
+"""In rows. Until a stream is well past this age, a channel whose misses persist is taken to wander."""
+_FORGIVEN = 4.0
+"""Rows of a fault that each healthy one makes up for."""
 
 
 class Rule(Field):
@@ -50,9 +53,11 @@ class Lasting(Field):
     PROBABILITY = auto()
     EXPECTED = auto()
     DEVIATION = auto()
-    FAULTY = auto()
+    FAULTY = auto()  # in a confirmed fault, 1 more than `LASTED`; or else 0
     SINCE = auto()  # the onset of the confirmed fault, or -1
     WITHHELD = auto()  # the same, if it is firm
+    LASTED = auto()  # rows in faults, less those forgiven: one that keeps breaking off adds up
+    ENDED = auto()  # it came back from a confirmed shift in this row
     EXPIRED = auto()  # it has lasted long enough to be the new normal
 
 
@@ -114,7 +119,7 @@ def assess(
     learned: bool,
 ) -> None:
     """Follow lasting faults through a learned row; and for any row, say what each cell would read without one."""
-    (shifts, noises, _, out), bar = state, budget.lasting_bar(account, policy) * (1 + _YOUNG / (tick + 50))
+    (shifts, noises, _, out), bar = state, budget.lasting_bar(account, policy)
     news = (tick + 1) % EVERY[BASELINE + 1] == 0
     for k in members:
         expected, spread = verdicts[Verdict.EXPECTED, BASELINE, k], verdicts[Verdict.SPREAD, BASELINE, k]
@@ -131,17 +136,21 @@ def assess(
             or noises[Fault.ONSET, k] >= 0
         ):
             jump = forecast[Prediction.DEPARTURE, k] - verdicts[Verdict.EXPECTED, RECENT, k]
-            follow_shift(
-                shifts, verdicts, means, k, math.nan if reading[Reading.ASIDE, k] else miss, jump, wander[k], tick, bar
-            )
+            untried = min(verdicts[Verdict.SPREAD, LEVELS[1], k] / spread, 1.0) ** 2 / (tick + 50)
+            apart, loose = math.nan if reading[Reading.ASIDE, k] else miss, wander[k] + (_UNTRIED * untried) ** 2
+            follow_shift(shifts, verdicts, means, k, apart, jump, loose, tick, bar)
             follow_noise(
                 noises, verdicts, means, k, shifts[Fault.CONFIRMED, k] >= 0 or shifts[Fault.OVER, k] > 1, tick, bar
             )
             fault = shifts if shifts[Fault.CONFIRMED, k] >= 0 else noises
             faulty = fault[Fault.CONFIRMED, k] >= 0
-            out[Lasting.FAULTY, k], out[Lasting.SINCE, k] = faulty, fault[Fault.ONSET, k] if faulty else -1.0
+            out[Lasting.FAULTY, k] = faulty * (out[Lasting.LASTED, k] + 1)
+            out[Lasting.SINCE, k] = fault[Fault.ONSET, k] if faulty else -1.0
             out[Lasting.WITHHELD, k] = out[Lasting.SINCE, k] if fault[Fault.FIRM, k] else -1.0
-            out[Lasting.EXPIRED, k] = faulty and tick - fault[Fault.CONFIRMED, k] >= policy.accept_after
+            out[Lasting.ENDED, k] = shifts[Fault.OVER, k] > 1
+            out[Lasting.EXPIRED, k] = faulty and out[Lasting.LASTED, k] >= policy.accept_after
+        if learned:
+            out[Lasting.LASTED, k] = max(out[Lasting.LASTED, k] + (1 if out[Lasting.FAULTY, k] else -_FORGIVEN), 0.0)
         size = max(abs(shifts[Fault.SIZE, k]), abs(noises[Fault.SIZE, k]))
         borne_out = min(max(shifts[Fault.DISPLACED, k], abs(noises[Fault.SIZE, k])) / size, 1.0)
         probability = 0.5 * borne_out * logistic(3 * (size - bar)) if size > bar - 3 else 0.0
@@ -150,7 +159,7 @@ def assess(
         if shifts[Fault.CONFIRMED, k] >= 0:
             expected = follows[k] * expected + shifts[Fault.BIAS, k]
             deviation = clip((forecast[Prediction.SETTLED, k] - expected) / spread, HUGE)
-        if verdicts[Verdict.PROBABILITY, BASELINE, k] > probability and (shifts[Fault.ONSET, k] >= 0 or not learned or _GATE < 0.5):
+        if verdicts[Verdict.PROBABILITY, BASELINE, k] > probability:
             probability = max(
                 probability, verdicts[Verdict.PROBABILITY, BASELINE, k] * logistic(2 * (abs(deviation) - bar))
             )
@@ -182,7 +191,9 @@ def _spike_size(shifts: Floats, forecast: Floats, verdicts: Floats, k: int) -> f
     agreement = min(agreement, _MOST_AGREEMENT) if agreement > _LEAST_AGREEMENT else _LEAST_AGREEMENT
     # In a lull the scale is small, and the lull's end is no spike unless it is large for the channel at other times.
     usual = _LULL * verdicts[Verdict.SPREAD, STEPS[0], k] * forecast[Prediction.LOUDNESS, k]
-    lull = verdicts[Verdict.SPREAD, RECENT, k] / usual if verdicts[Verdict.SPREAD, RECENT, k] < usual < math.inf else 1.0
+    lull = (
+        verdicts[Verdict.SPREAD, RECENT, k] / usual if verdicts[Verdict.SPREAD, RECENT, k] < usual < math.inf else 1.0
+    )
     return float(abs(verdicts[Verdict.DEVIATION, RECENT, k]) * agreement * lull)
 
 
@@ -263,7 +274,11 @@ def _change(state: Evidence, ledger: Ledger, policy: Policy, kind: int, k: int, 
 
 
 @kernel
-def _may_enter(state: Evidence, ledger: Ledger, policy: Policy, kind: int, k: int, shown: Floats) -> bool:
+def _may_enter(
+    state: Evidence, ledger: Ledger, policy: Policy, kind: int, k: int, shown: Floats, paused: Floats
+) -> bool:
+    if not ledger.places[Place.BLAME, kind, k] or ledger.places[Place.DISMISSED, kind, k] or paused[k]:
+        return False
     if kind == SHIFT:
         return policy.budget > 0 and _allowed(ledger.rules, k, state.shifts[Fault.SIZE, k], shown[0, k] - shown[2, k])
     if kind == NOISE:
@@ -293,7 +308,7 @@ def move(
     """Write this row's entries and exits to `events`, and return their number."""
     places, newest, count = ledger.places, ledger.newest, 0
     for kind in range(KINDS):
-        under_way = False
+        under_way, told, untold = False, 0.0, 0.0
         for k in range(places.shape[2]):
             change = _change(state, ledger, policy, kind, k, tick) if places[Place.INCIDENT, kind, k] >= 0 else -1
             under_way = under_way or (change == ENTERED and places[Place.INCIDENT, kind, k] == newest[0, kind])
@@ -306,10 +321,14 @@ def move(
                 )
             if not places[Place.BLAME, kind, k]:
                 places[Place.DISMISSED, kind, k] = 0.0
-        under_way = under_way and tick - newest[1, kind] <= _TOGETHER[kind]
+            if places[Place.INCIDENT, kind, k] >= 0:
+                told = max(told, places[Place.BLAME, kind, k] * (places[Place.INCIDENT, kind, k] == newest[0, kind]))
+            elif _may_enter(state, ledger, policy, kind, k, shown, paused):
+                untold = max(untold, places[Place.BLAME, kind, k])
+        dwarfed = kind != SPIKE and untold > _DWARFING * told
+        under_way = under_way and tick - newest[1, kind] <= _TOGETHER[kind] and not dwarfed
         for k in range(places.shape[2] if kind != SPIKE or rare or under_way else 0):
-            outside = places[Place.INCIDENT, kind, k] < 0 and not (places[Place.DISMISSED, kind, k] or paused[k])
-            if outside and places[Place.BLAME, kind, k] and _may_enter(state, ledger, policy, kind, k, shown):
+            if places[Place.INCIDENT, kind, k] < 0 and _may_enter(state, ledger, policy, kind, k, shown, paused):
                 if not under_way:
                     newest[0, kind], under_way = index, True
                     budget.charge(ledger.account, kind)

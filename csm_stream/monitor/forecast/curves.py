@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, entry, kernel
+from csm_stream.model.compiling import Array, Field, Floats, entry, kernel
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.robust import spread_of
-from csm_stream.monitor.tables import Field, new_table
+from csm_stream.monitor.tables import new_table
 
 _MOST_KNOTS, _ALL_KNOTS = 14, 48
 _NOISE_KNOTS = 6
@@ -201,7 +201,7 @@ def _noise_curve(levels: Floats, residuals: Floats) -> Floats:
 
 
 def fit_curves(values: Floats, blank: Curves, usable: Array, phases: Array | None) -> Curves:
-    """Fit the curves that `blank` names to the `usable` cells. Each is a straight line unless its bends clearly pay.
+    """Fit the curves that `blank` names to the `usable` cells. Each is straight and prompt unless more clearly pays.
 
     `phases` sorts the rows by their place in a season, whose effect is then kept apart from the covariates'.
     """
@@ -220,7 +220,7 @@ def fit_curves(values: Floats, blank: Curves, usable: Array, phases: Array | Non
             steps = np.nan_to_num(np.diff(x, prepend=np.nan))
             curves.covariates[Covariate.STEP, c] = np.mean(steps**2)
             columns += [part / np.ptp(knots) for part in (steps, *(np.maximum(x - knot, 0) for knot in knots[:-1]))]
-            owners, bends = owners + [c] * len(knots), bends + [False, False] + [True] * (len(knots) - 2)
+            owners, bends = owners + [c] * len(knots), bends + [True, False] + [True] * (len(knots) - 2)
     curves.drives[:], everything = blank.drives, np.column_stack(columns)
     for k in np.flatnonzero(acted_on(blank)):
         acting = np.append(blank.drives[:, k] | ~blank.drives.any(), True)[owners]

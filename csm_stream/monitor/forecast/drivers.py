@@ -30,7 +30,9 @@ def _swings(x: Floats) -> int:
 
 def _misses(design: Floats, y: Floats, weights: Floats) -> Floats:
     normal = np.einsum("ia,ib->ab", design * weights[:, None], design) + 1e-3 * np.eye(design.shape[1])
-    return np.asarray(abs(y - np.einsum("ia,a", design, np.linalg.solve(normal, np.einsum("ia,i", design, weights * y)))))
+    return np.asarray(
+        abs(y - np.einsum("ia,a", design, np.linalg.solve(normal, np.einsum("ia,i", design, weights * y))))
+    )
 
 
 def _held_out_miss(design: Floats, y: Floats) -> float:

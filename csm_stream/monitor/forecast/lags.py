@@ -12,14 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Floats, entry, inlined_kernel, kernel
+from csm_stream.model.compiling import Field, Floats, entry, inlined_kernel, kernel
 from csm_stream.model.linear import cholesky, solve_lower, solve_upper
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.readings.state import Reading
-from csm_stream.monitor.tables import Field, clip, new_table
+from csm_stream.monitor.tables import clip, new_table
 
 MEMORIES = (10.0, 30.0, 100.0, 1000.0)
 """Of the running variances, in readings."""
+_SHORT = 2
+_GROWTH = 100.0
+"""No square counts for more than so many times the longest memory, which must outlast a burst."""
 LEVEL_MEMORY = 64.0
 _CLIP = 8.0
 """No reading counts for more than this many standard deviations in the scale."""
@@ -134,12 +137,13 @@ def _push(past: Floats, k: int, value: float) -> None:
 @inlined_kernel
 def _learn_square(variances: Floats, k: int, square: float, faulty: bool) -> None:
     """In a lasting fault only the two short memories learn, so that the fault is soon forgotten."""
-    for m in range(2 if faulty else len(MEMORIES)):
-        variances[m, k] += (square - variances[m, k]) * (1 / MEMORIES[m])
+    for m in range(_SHORT if faulty else len(MEMORIES)):
+        taken = min(square, _GROWTH * variances[m, k] + 1e-30) if m == len(MEMORIES) - 1 else square
+        variances[m, k] += (taken - variances[m, k]) * (1 / MEMORIES[m])
 
 
 @inlined_kernel
-def _misfits(lags: Lags, k: int, step: float, miss: float, scale: float) -> bool:
+def _misfits(lags: Lags, k: int, step: float, miss: float, scale: float, faulty: bool) -> bool:
     """After a run of readings that the scale does not fit at all, start it afresh; return whether."""
     tracks = lags.tracks
     if min(miss, step) < _FAR * scale and step > 0.02 * scale:
@@ -149,8 +153,10 @@ def _misfits(lags: Lags, k: int, step: float, miss: float, scale: float) -> bool
         tracks[Track.MISFIT_SIZE, k] += math.log(step) / _MISFITS
     if tracks[Track.MISFITS, k] < _MISFITS:
         return False
-    for m in range(len(MEMORIES)):
-        lags.variances[m, k] = 2 * math.exp(2 * tracks[Track.MISFIT_SIZE, k])
+    variance = 2 * math.exp(2 * tracks[Track.MISFIT_SIZE, k])
+    # Only the short memories rise at once, or a burst would blind the channel for thousands of rows.
+    for m in range(_SHORT if faulty else len(MEMORIES)):
+        lags.variances[m, k] = 2 * variance if m < _SHORT else min(variance, lags.variances[m, k])
     tracks[Track.MISFITS, k] = tracks[Track.MISFIT_SIZE, k] = tracks[Track.DRIFT, k] = tracks[Track.PACE, k] = 0.0
     return True
 
@@ -172,7 +178,7 @@ def learn(
         # Clipping around what the other channels imply keeps an outlier from parting the scales of two copies.
         surprise = (expected + clip(value - expected, _CLIP * spread) - mean) / out[Prediction.LOUDNESS, k]
         _learn_square(lags.variances, k, surprise**2 / (1 + extra), faulty)
-        afresh = _misfits(lags, k, abs(value - tracks[Track.BELIEVED, k]), abs(value - mean), scale)
+        afresh = _misfits(lags, k, abs(value - tracks[Track.BELIEVED, k]), abs(value - mean), scale, faulty)
         if not (outlier or afresh or faulty):
             inverse = 1 / scale
             terms[0, k], terms[width, k], terms[width + 1, k] = inverse, (value - past[0, k]) * inverse, 1.0
@@ -195,6 +201,17 @@ def learn(
     tracks[Track.DRIFT, k] += ((kept - past[0, k]) / LEVEL_MEMORY - tracks[Track.DRIFT, k]) / LEVEL_MEMORY
     tracks[Track.PACE, k] += (tracks[Track.DRIFT, k] ** 2 - tracks[Track.PACE, k]) / (4 * LEVEL_MEMORY)
     _push(past, k, kept)
+
+
+@kernel
+def come_back(lags: Lags, k: int) -> None:
+    """Forget the level and the scale of a lasting fault that has ended."""
+    past, total = lags.past, lags.tracks[Track.BELIEVED, k]
+    for lag in range(2, len(past)):
+        total += past[lag, k]
+    past[0, k] = total / max(len(past) - 1, 1)
+    for m in range(len(MEMORIES)):
+        lags.variances[m, k] = min(lags.variances[m, k], lags.variances[len(MEMORIES) - 1, k])
 
 
 @kernel

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Field, Floats, inlined_kernel, kernel
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.readings.calendar import DAY, HOUR, WEEK
 from csm_stream.monitor.readings.clock import When
-from csm_stream.monitor.tables import Field, clip, new_table
+from csm_stream.monitor.tables import clip, new_table
 
 _CYCLES = 16.0
 """A profile's memory, in periods. That of the noise is twice as long."""
@@ -183,14 +183,16 @@ def give_way(seasons: Seasons, j: int, k: int, error: float, scale: float) -> fl
 
 
 @kernel
-def _close_visit(seasons: Seasons, j: int, k: int, faulty: bool) -> None:
+def _close_visit(seasons: Seasons, j: int, k: int, faulty: float) -> None:
     """Fold a finished visit into its bin. A far visit counts only if the last one there agrees with it.
 
-    In a lasting fault a near one does not count at all, or the fault's edges would come back each period.
+    `faulty` is the rows of a lasting fault so far. In one, a near visit does not count at all, or the fault's edges
+    would come back each period; and in a long one no visit does.
     """
     (layout, bins, visits), at = seasons, int(seasons.layout[Season.VISITED, j])
     value, seen = visits[Visit.TOTAL, j, k] / visits[Visit.COUNT, j, k], bins[Bin.COUNT, at, k]
     error, usual, young = value - bins[Bin.MEAN, at, k], visits[Visit.ERROR, j, k], visits[Visit.ERRORS, j, k] < 8
+    long = faulty > 0.5 * layout[Season.ROWS, j]
     if not seen:
         bins[Bin.MEAN, at, k], bins[Bin.COUNT, at, k] = value, 1
     elif young or abs(error) <= _FAR * usual * math.sqrt(max(bins[Bin.NOISE, at, k], 1.0)):
@@ -206,7 +208,7 @@ def _close_visit(seasons: Seasons, j: int, k: int, faulty: bool) -> None:
             # Most of a period has moved one way: that is a new level, and no new pattern.
             visits[Visit.LEVEL, j, k] += error
             value, streak = bins[Bin.MEAN, at, k], 0.0
-        elif abs(value - bins[Bin.LAST, at, k]) < 0.5 * abs(error):
+        elif abs(value - bins[Bin.LAST, at, k]) < 0.5 * abs(error) and not long:
             bins[Bin.MEAN, at, k], bins[Bin.COUNT, at, k] = (value + bins[Bin.LAST, at, k]) / 2, 2
         visits[Visit.STREAK, j, k] = streak
     if seen:
@@ -216,7 +218,7 @@ def _close_visit(seasons: Seasons, j: int, k: int, faulty: bool) -> None:
         if visits[Visit.NEWS, j, k] and not faulty:
             noise = min(visits[Visit.NOISE, j, k] / visits[Visit.NEWS, j, k], _LOUDER * bins[Bin.NOISE, at, k] + 0.3)
             bins[Bin.NOISE, at, k] += (noise - bins[Bin.NOISE, at, k]) / (seen + 2)
-    bins[Bin.LAST, at, k] = value
+    bins[Bin.LAST, at, k] = bins[Bin.MEAN, at, k] if long else value
 
 
 @kernel
@@ -233,7 +235,7 @@ def learn(seasons: Seasons, when: Floats, values: Floats, squares: Floats, fault
             if not visits[Visit.USED, j, k] or visits[Visit.FROZEN, j, k]:
                 continue
             if moved and visits[Visit.COUNT, j, k]:
-                _close_visit(seasons, j, k, faulty[k] > 0)
+                _close_visit(seasons, j, k, faulty[k])
                 visits[Visit.TOTAL, j, k] = visits[Visit.COUNT, j, k] = 0.0
                 visits[Visit.NOISE, j, k] = visits[Visit.NEWS, j, k] = 0.0
             if ordinary and not math.isnan(values[k]):
@@ -241,7 +243,7 @@ def learn(seasons: Seasons, when: Floats, values: Floats, squares: Floats, fault
                     values[k] - visits[Visit.BEFORE, j, k] - visits[Visit.LEVEL, j, k], 1e12
                 )
                 visits[Visit.COUNT, j, k] += 1
-            if ordinary and squares[k] > 0 and visits[Visit.KNOWN, j, k]:
+            if ordinary and squares[k] > 0 and visits[Visit.KNOWN, j, k] and not faulty[k]:
                 rows = (visits[Visit.ERRORS, j, k] + 1) * layout[Season.ROWS, j] / layout[Season.BINS, j]
                 weight = 1 / min(rows, max(2 * layout[Season.ROWS, j], 100.0))
                 visits[Visit.POWER, j, k] += (squares[k] - visits[Visit.POWER, j, k]) * weight

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, entry, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Field, Floats, entry, inlined_kernel, kernel
 from csm_stream.monitor.forecast import curves, lags, seasons
 from csm_stream.monitor.forecast.curves import Curves
 from csm_stream.monitor.forecast.lags import Lags, Track
@@ -17,7 +17,7 @@ from csm_stream.monitor.forecast.seasons import Seasons, Visit
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.readings.state import Reading
 from csm_stream.monitor.readings.transforms import wrapped
-from csm_stream.monitor.tables import Field, clip, move_into, new_table
+from csm_stream.monitor.tables import clip, move_into, new_table
 
 _LARGEST = 1e100
 """A value further out than this, in its channel's units, is never learned."""
@@ -179,8 +179,12 @@ def learn(
     spread: Floats,
     doubt: Floats,
     faulty: Floats,
+    ended: Floats,
 ) -> None:
-    """`expected`, `spread` and `doubt` are the recent view's verdict, and `faulty` marks lasting faults."""
+    """`expected`, `spread` and `doubt` are the recent view's verdict, and the last two are the alerts' say.
+
+    `faulty` has the rows that each lasting fault has lasted, and `ended` marks the channels that have just come back.
+    """
     out, values, squares = state.row, state.scratch[0], state.scratch[1]
     for k in range(len(values)):
         values[k] = squares[k] = math.nan
@@ -198,6 +202,8 @@ def learn(
             if out[Prediction.EXTRA, k] < 1:
                 squares[k] = clip(value - out[Prediction.MEAN, k], 4 * out[Prediction.SCALE, k]) ** 2
             lags.learn(state.lags, reading, out, k, expected[k], spread[k], doubt[k] > 0.5, faulty[k] > 0)
+        if ended[k]:
+            lags.come_back(state.lags, k)
     lags.add_terms(state.lags)
     if state.seasons.layout.shape[1]:
         seasons.learn(state.seasons, when, values, squares, faulty)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from enum import auto
 
-from csm_stream.monitor.tables import Field
+from csm_stream.model.compiling import Field
 
 
 class Prediction(Field):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from enum import auto
 
-from csm_stream.model.compiling import Array, Floats, entry, kernel
+from csm_stream.model.compiling import Array, Field, Floats, entry, kernel
 from csm_stream.monitor.readings.times import NO_TIME
-from csm_stream.monitor.tables import Field, new_table
+from csm_stream.monitor.tables import new_table
 
 _HOLE = 3.5
 """A step of more than this many usual ones counts as missing rows. A weekend between daily prices does not."""

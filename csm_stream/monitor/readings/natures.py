@@ -6,7 +6,7 @@ import numpy as np
 
 from csm_stream.model.compiling import Array, Floats
 from csm_stream.monitor.readings.transforms import ANGLE, CIRCLE, COUNT, DIFFERENCE, LOG_RETURN, NONE, RATE
-from csm_stream.monitor.robust import spread_of
+from csm_stream.monitor.robust import spread_of, travel
 
 _FEWEST, _GLANCE = 50, 500
 _WALKS = (LOG_RETURN, DIFFERENCE)
@@ -62,9 +62,8 @@ def _walks(x: Floats, lenient: bool) -> bool:
 
 
 def _may_walk(rows: Floats) -> Array:
-    """Over 8 rows a walk or a counter goes well further than over one. Roots keep spikes from deciding."""
-    near, far = (np.nansum(np.sqrt(abs(rows[lag:] - rows[:-lag])), axis=0) for lag in (1, 8))
-    return np.asarray(~(far < 1.35 * near))
+    """Over 8 rows a walk or a counter goes well further than over one."""
+    return np.asarray(~(travel(rows, 8) < 1.35 * travel(rows, 1)))
 
 
 def _promising(rows: Floats) -> Array:

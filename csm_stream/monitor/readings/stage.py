@@ -105,7 +105,10 @@ def _learn_value(state: Readings, k: int, value: float, rows: float, outlier: bo
     if repeat:
         _count_repeat(state, k, value)
     elif state.repeats[Run.LENGTH, k]:
-        if state.repeats[Run.LENGTH, k] >= runs.SHORTEST_HABIT:
+        # A value at which the channel has stood from its start is a resting one at once.
+        for _ in range(
+            2 - (habits[Habit.CHANGES, k] > 0) if state.repeats[Run.LENGTH, k] >= runs.SHORTEST_HABIT else 0
+        ):
             runs.finish_stay(state.repeats, state.rests, k, habits[Habit.LAST, k])
         runs.restart(state.repeats, k)
     gap, usual = habits[Habit.GAP, k] + rows, habits[Habit.USUAL_GAP, k]

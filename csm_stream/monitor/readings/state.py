@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Floats
-from csm_stream.monitor.tables import Field, new_table
+from csm_stream.model.compiling import Field, Floats
+from csm_stream.monitor.tables import new_table
 
 LONGEST_HOLD = 16
 MOST_CODES = 4

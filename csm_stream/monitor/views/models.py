@@ -8,27 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.cell import HUGE, Tail, log_clean_density, tabulate
-from csm_stream.model.compiling import Array, Floats, entry, inlined_kernel, kernel
+from csm_stream.model.cell import HUGE, Tail, tabulate
+from csm_stream.model.compiling import Array, Field, Floats, inlined_kernel, kernel
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER
-from csm_stream.model.linear import combine, copy, invert
 from csm_stream.model.normal import logistic
-from csm_stream.model.scoring.block import Rules, log_not_clean
-from csm_stream.model.scoring.explaining import score_row
+from csm_stream.model.scoring.block import Rules
+from csm_stream.model.scoring.explaining import explain, weigh
 from csm_stream.model.scoring.known import quadrature_offset
-from csm_stream.model.scoring.row import Gaussian, Row, new_gaussian, new_row
-from csm_stream.monitor.tables import Field, clip, new_table
-from csm_stream.monitor.views.catalogue import BASELINE, RECENT, VIEWS
+from csm_stream.model.scoring.row import QUIET, Cell, Gaussian, Row, complete, fill_in, log_odds, new_gaussian, new_row
+from csm_stream.monitor.tables import clip, new_table
+from csm_stream.monitor.views.catalogue import BASELINE, LEVELS, RECENT, VIEWS
 
 DECOUPLING = 0.002
 """In every view but the recent one, the prior odds that a cell has come loose from the others."""
 _RATES = 0.001, 0.005, 0.02
 """The outlier rate in scoring: its least, and its most in the recent view and in the others."""
-_WORK = 12_000
-"""The cap on a row's work in the recent view. The others stop at the best explanation, as faults that last make
-every row hard."""
-_PLAIN = 3.3, 4.0
-"""A slow view's row is plainly clean if no cell is further out than this, given the others and by itself."""
+_REACH = 3.0
+"""In standard deviations: how far a graft trusts a regression."""
 _LEAST_EXTRA = 0.02
 """Less extra variance than this share is not worth the slower path through the scoring."""
 
@@ -37,7 +33,7 @@ class Fit(Field):
     MEAN = auto()
     SD = auto()  # in scoring
     FITTED_SD = auto()
-    WANDER = auto()  # the share of its misses that is slow, from 0 to 1
+    WANDER = auto()  # the square of the slow share of its misses' variance, from 0 to 1
     MARGIN = auto()  # variance that the channel's own tail adds; infinite until the view has a model of it
 
 
@@ -47,6 +43,7 @@ class Verdict(Field):
     SPREAD = auto()
     DEVIATION = auto()
     STATE = auto()  # in the best explanation
+    ALONE = auto()  # the deviation with no regard to other channels; only the baseline gives it
 
 
 class Models(NamedTuple):
@@ -66,12 +63,14 @@ class Engine(NamedTuple):
 
     precisions: Floats
     whiteners: Floats
-    given_others: Floats
-    """(views, m): each cell's standard deviation given the others, over its own."""
+    pivots: Floats
     row: Row
     tail: Tail
     offset: float
     sweeps: int
+    work: int
+    """The cap on a row's work in the recent view. The others stop at the best explanation, as faults that last make
+    every row hard."""
 
 
 def new_models(channels: int, members: Array) -> Models:
@@ -93,11 +92,12 @@ def joined(parts: list[tuple[Models, Array]]) -> Models:
     return models
 
 
-def grafted(old: Models, new: Models, staying: Array, chosen: Array) -> Models:
+def grafted(old: Models, new: Models, staying: Array, chosen: Array, offsets: Floats) -> Models:
     """The `staying` members of `old`, and the `chosen` ones of `new` by their regression on those in `new`.
 
     `new` may rest on far fewer rows. This is then the estimate that uses all of both, where a refit that had to draw
-    the missing ones would take many sweeps to get there.
+    the missing ones would take many sweeps to get there. `offsets` has how much higher each channel's departures
+    are in `old`, since its seasons may have been learned from other rows.
     """
     models, shared = joined([(new, chosen), (old, staying)]), np.intersect1d(staying, new.members)
     (c, s), (here, stay) = (
@@ -111,7 +111,8 @@ def grafted(old: Models, new: Models, staying: Array, chosen: Array) -> Models:
             (Fit.FITTED_SD, new.fitted, models.fitted),
         ):
             # All in the new standard deviations of the chosen, and the old ones of the others.
-            cross, ratio = source[view][np.ix_(c, s)], old.fits[field, view, shared] / new.fits[field, view, shared]
+            cross = source[view][np.ix_(c, s)]
+            ratio = np.minimum(old.fits[field, view, shared] / new.fits[field, view, shared], _REACH)
             slopes = np.einsum("cs,st->ct", cross, new_gaussian(source[view][np.ix_(s, s)]).precision)
             own = source[view][np.ix_(c, c)] - np.einsum("cs,ds->cd", slopes, cross)
             across = np.einsum("cs,st->ct", slopes * ratio, target[view][np.ix_(stay[among], stay)])
@@ -123,42 +124,30 @@ def grafted(old: Models, new: Models, staying: Array, chosen: Array) -> Models:
             )
             target[view][np.ix_(stay, here)] = target[view][np.ix_(here, stay)].T
             models.fits[field, view, chosen] *= sds
-        moved = (old.fits[Fit.MEAN, view, shared] - new.fits[Fit.MEAN, view, shared]) / new.fits[
-            Fit.FITTED_SD, view, shared
-        ]
-        models.fits[Fit.MEAN, view, chosen] += new.fits[Fit.FITTED_SD, view, chosen] * np.einsum(
-            "cs,s->c", slopes, moved
-        )
+        units = new.fits[Fit.FITTED_SD, view]
+        moved = old.fits[Fit.MEAN, view] - offsets * (view in (BASELINE, *LEVELS)) - new.fits[Fit.MEAN, view]
+        followed = np.einsum("cs,s->c", slopes, (moved / units)[shared].clip(-_REACH, _REACH))
+        models.fits[Fit.MEAN, view, chosen] += units[chosen] * followed
     return models
 
 
+@inlined_kernel
+def _gaussian_of(models: Models, engine: Engine, view: int) -> Gaussian:
+    return Gaussian(models.correlations[view], engine.precisions[view], engine.whiteners[view], engine.pivots[view])
+
+
 @kernel
-def complete(correlation: Floats, precision: Floats, whitener: Floats, given_others: Floats, spare: Floats) -> None:
-    for j in range(len(correlation)):
-        copy(spare[j], correlation[j])
-    invert(precision, whitener, spare)
-    for j in range(len(correlation)):
-        given_others[j] = 1 / math.sqrt(precision[j, j])
+def renew(models: Models, engine: Engine, view: int, spare: Floats) -> None:
+    """Bring the engine up to date with a view's correlations."""
+    complete(_gaussian_of(models, engine, view), spare)
 
 
-@entry()
-def _complete_all(correlations: Floats, precisions: Floats, whiteners: Floats, given: Floats, spare: Floats) -> None:
-    for view in range(VIEWS):
-        complete(correlations[view], precisions[view], whiteners[view], given[view], spare)
-
-
-def new_engine(models: Models, seed: int, sweeps: int) -> Engine:
+def new_engine(models: Models, seed: int, sweeps: int, work: int) -> Engine:
     shape = models.correlations.shape
-    engine = Engine(
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape[:2]),
-        new_row(shape[1]),
-        tabulate(),
-        quadrature_offset(seed),
-        sweeps,
-    )
-    _complete_all(models.correlations, *engine[:3], engine.row.swept)
+    spaces = np.empty(shape), np.empty(shape), np.empty(shape[:2]), new_row(shape[1])
+    engine = Engine(*spaces, tabulate(), quadrature_offset(seed), sweeps, work)
+    for view in range(VIEWS):
+        fill_in(_gaussian_of(models, engine, view), engine.row.swept.lines)
     return engine
 
 
@@ -168,24 +157,14 @@ def scoring_rate(rates: Floats, view: int) -> float:
     return float(min(max(rates[view], _RATES[0]), _RATES[1] if view == RECENT else _RATES[2]))
 
 
-@inlined_kernel
-def _plainly_clean(engine: Engine, view: int) -> bool:
-    residuals, products = engine.row.vectors[0], engine.row.vectors[1]
-    doubts = 0
-    for j in range(len(residuals)):
-        doubts += not abs(residuals[j]) < _PLAIN[1]
-    if doubts:
-        return False
-    combine(products, residuals, engine.precisions[view])
-    for j in range(len(residuals)):
-        doubts += abs(products[j]) * engine.given_others[view, j] > _PLAIN[0]
-    return not doubts
-
-
 @kernel
-def _odds(rules: Rules, e: float, mean: float, sd: float) -> float:
-    decoupled = rules.decoupled + log_clean_density(e)
-    return log_not_clean(rules, e, mean, sd, decoupled) - log_clean_density((e - mean) / sd)
+def _probability(rules: Rules, cells: Floats, j: int, e: float, wide: float) -> float:
+    """A cell's own tail takes from its probability as much as a single cell's would lose by it."""
+    mean, sd = cells[Cell.MEAN, j], cells[Cell.SD, j]
+    if math.isnan(cells[Cell.RESIDUAL, j]):
+        return logistic(log_odds(rules, e, mean, wide))
+    loss = logistic(log_odds(rules, e, mean, wide)) / logistic(log_odds(rules, e, mean, sd))
+    return float(cells[Cell.PROBABILITY, j] * min(loss, 1.0))
 
 
 @kernel
@@ -193,55 +172,43 @@ def judge(models: Models, engine: Engine, view: int, given: Floats, out: Floats)
     """Write the view's verdict on each member into `out`.
 
     `given` has three lines: the values, extra variance in this row, and flags on cells that are judged by the others
-    and have no say about them. The CSM finds the explanation. A channel's own tail then widens its spread, and takes
-    from its probability as much as a single cell's would lose by that.
+    and have no say about them. The CSM finds the explanation, and a channel's own tail then widens its spread. The
+    baseline gives a probability only where that is not slight, and the slow views give none.
     """
-    members, fits, cells, residuals = models.members, models.fits, engine.row.cells, engine.row.vectors[0]
+    members, cells, recent = models.members, engine.row.cells, view == RECENT
+    means, sds, margins = models.fits[Fit.MEAN, view], models.fits[Fit.SD, view], models.fits[Fit.MARGIN, view]
     for j in range(len(members)):
         k = members[j]
-        heard = not given[2, k] and fits[Fit.MARGIN, view, k] < math.inf
-        residuals[j] = (given[0, k] - fits[Fit.MEAN, view, k]) / fits[Fit.SD, view, k] if heard else math.nan
-    if view != RECENT and _plainly_clean(engine, view):
-        for j in range(len(members)):
-            k, share = members[j], engine.given_others[view, j]
-            miss = engine.row.vectors[1, j] * share * share * fits[Fit.SD, view, k]
-            spread = math.sqrt((share * fits[Fit.SD, view, k]) ** 2 + fits[Fit.MARGIN, view, k])
-            out[Verdict.EXPECTED, view, k], out[Verdict.SPREAD, view, k] = given[0, k] - miss, spread
-            out[Verdict.DEVIATION, view, k] = miss / spread
-            out[Verdict.PROBABILITY, view, k], out[Verdict.STATE, view, k] = 0.0, CLEAN
-        return
-    for j in range(len(members)):
-        extra = given[1, members[j]] / fits[Fit.SD, view, members[j]] ** 2 if view == RECENT else 0.0
-        cells[j]["residual"], cells[j]["extra"] = residuals[j], min(extra, 1e12) if extra > _LEAST_EXTRA else 0.0
-    rate, decoupled = scoring_rate(models.rates, view), -math.inf if view == RECENT else math.log(DECOUPLING)
+        inverse, heard = 1 / sds[k], not given[2, k] and margins[k] < math.inf
+        extra = given[1, k] * inverse**2 if recent else 0.0
+        cells[Cell.RESIDUAL, j] = (given[0, k] - means[k]) * inverse if heard else math.nan
+        cells[Cell.EXTRA, j] = min(extra, 1e12) if extra > _LEAST_EXTRA else 0.0
+    rate, decoupling = scoring_rate(models.rates, view), 0.0 if recent else DECOUPLING
     rules = Rules(
         engine.tail,
         math.log(rate / (1 - rate)),
-        decoupled,
+        -math.inf if recent else math.log(DECOUPLING),
+        math.log(rate / (1 - rate) + decoupling),
         engine.offset,
-        _WORK * (view == RECENT),
+        engine.work * recent,
         engine.sweeps * (view <= BASELINE),
     )
-    score_row(engine.row, Gaussian(models.correlations[view], engine.precisions[view], engine.whiteners[view]), rules)
+    explain(engine.row, _gaussian_of(models, engine, view), rules)
+    if recent:
+        weigh(cells, rules)
     for j in range(len(members)):
-        k, cell = members[j], cells[j]
-        sd, probability, unheard = fits[Fit.SD, view, k], cell["probability"], math.isnan(cell["residual"])
-        unbounded = (given[0, k] - fits[Fit.MEAN, view, k]) / sd
-        e = clip(unbounded, HUGE)
-        wide = math.sqrt(cell["sd"] ** 2 + fits[Fit.MARGIN, view, k] / sd**2)
-        if view <= BASELINE and unheard and not math.isnan(e):
-            probability = logistic(_odds(rules, e, cell["mean"], wide))
-        elif view <= BASELINE and wide > cell["sd"] and abs(e - cell["mean"]) > 2 * cell["sd"]:
-            probability *= min(
-                logistic(_odds(rules, e, cell["mean"], wide)) / logistic(_odds(rules, e, cell["mean"], cell["sd"])), 1.0
-            )
-        out[Verdict.EXPECTED, view, k], out[Verdict.SPREAD, view, k] = (
-            fits[Fit.MEAN, view, k] + sd * cell["mean"],
-            sd * wide,
-        )
-        out[Verdict.PROBABILITY, view, k], out[Verdict.DEVIATION, view, k] = (
-            probability,
-            clip((unbounded - cell["mean"]) / wide, HUGE),
-        )
-        unused = math.isnan(e) or given[2, k] > 0 or cell["extra"] > 1
-        out[Verdict.STATE, view, k] = MISSING if unused else OUTLIER if cell["out"] and not unheard else CLEAN
+        k, probability = members[j], cells[Cell.PROBABILITY, j] if recent else 0.0
+        expected, sd = means[k] + sds[k] * cells[Cell.MEAN, j], sds[k] * cells[Cell.SD, j]
+        miss, spread = given[0, k] - expected, math.sqrt(sd**2 + margins[k])
+        unheard = math.isnan(cells[Cell.RESIDUAL, j])
+        if view <= BASELINE and miss == miss and (unheard or cells[Cell.ODDS, j] > QUIET or cells[Cell.SOLVED, j]):
+            if not (recent or cells[Cell.SOLVED, j]):
+                cells[Cell.PROBABILITY, j] = logistic(cells[Cell.ODDS, j])
+            probability = cells[Cell.PROBABILITY, j]
+            if unheard or abs(miss) > 2 * sd:
+                e = clip((given[0, k] - means[k]) / sds[k], HUGE)
+                probability = _probability(rules, cells, j, e, spread / sds[k])
+        out[Verdict.EXPECTED, view, k], out[Verdict.SPREAD, view, k] = expected, spread
+        out[Verdict.PROBABILITY, view, k], out[Verdict.DEVIATION, view, k] = probability, clip(miss / spread, HUGE)
+        unused = miss != miss or given[2, k] > 0 or cells[Cell.EXTRA, j] > 1
+        out[Verdict.STATE, view, k] = MISSING if unused else OUTLIER if cells[Cell.OUT, j] and not unheard else CLEAN

@@ -7,31 +7,34 @@ import math
 import numpy as np
 
 from csm_stream.model.chance import stir
-from csm_stream.model.compiling import Array, Floats, allocating_kernel, entry, kernel
+from csm_stream.model.compiling import Array, Floats, allocating_kernel, entry, kernel, vector_kernel
 from csm_stream.model.fitting.refit import FEWEST, Chain, advance
 from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells
 from csm_stream.model.linear import gram
 from csm_stream.model.normal import quantile
 from csm_stream.monitor.robust import select
 from csm_stream.monitor.views.catalogue import BASELINE, EVERY, LENGTH, LEVELS, NOISES, PARENT, RECENT
-from csm_stream.monitor.views.models import DECOUPLING, Engine, Fit, Models, complete, scoring_rate
+from csm_stream.monitor.views.models import DECOUPLING, Engine, Fit, Models, renew, scoring_rate
 from csm_stream.monitor.views.windows import THINNING, Ring, Windows, kept_by, slot_of
 
 _LOST = 0.3
 """A chain that holds more than this share of a channel's cells to be outliers has lost track of the channel."""
 _TAILS = 0.03, 0.01, 0.02
 """In the recent view, the baseline and the slow views: the share of far misses that sets a channel's tail."""
+_FAR = 2.2
+"""Over the mean miss. Of normal misses 8% are further, which is more than any tail needs."""
 _WIDEST_TAIL = 9.0
 """In the recent view, as a factor on the variance: a run of bad cells must not blind it."""
 _LOOSENESS = 0.002, 0.01, 0.001
 """In the same three: the share of its variance by which a channel may always stray, as real relations drift."""
-_WANDERING, _WANDERING_TAIL, _WANDERING_LOOSENESS = 2.0, 2.0, 0.03
+_LOOSEST = 4.0
+"""Times its tail: the furthest that a channel may stray from a relation that has always held."""
+_WANDERING, _WANDERING_TAIL, _WANDERING_LOOSENESS = 2.0, 3.0, 0.03
 """What wandering adds: times the covariance of the window's parts, times a channel's tail, and to its looseness."""
 _FEW_ROWS = 10.0
 """Over the number of independent rows, this is the doubt about a variance."""
-_WPOW = 4.0
-_BASE_WANDERING = 2.0
-_NOISE_WANDERING = 0.0
+_MOST_CHANCE = 0.07
+"""Of the slow share. More would hide the wandering of a young stream."""
 _PARTS = 4
 """A window is cut into so many to see how its channels wander."""
 
@@ -102,28 +105,48 @@ def _load(
 
 
 @kernel
-def _slow_share(misses: Floats) -> float:
-    """The share of the misses' size in the means of a few long parts, but for the newest, where a drift may start."""
+def _wander(misses: Floats, each: float) -> float:
+    """From the share of the misses' size in the means of a few long parts, but for the newest, where a drift may start.
+
+    `each` is the misses that one running mean spans. Even the means of white noise have a share, which does not count.
+    """
     length, slow, total = len(misses) // (_PARTS + 1), 0.0, 1e-300
     for part in range(_PARTS):
         signed = 0.0
         for miss in misses[part * length : (part + 1) * length]:
             signed, total = signed + miss, total + abs(miss)
         slow += abs(signed)
-    return slow / total if length > 1 else 1.0
+    chance = min(each / max(length, 1), _MOST_CHANCE)
+    return (max((slow / total) ** 2 - chance, 0.0) / (1 - chance)) ** 2 if length > 1 else 1.0
+
+
+@vector_kernel
+def _mean_size(x: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += abs(x[i])
+    return total / len(x)
 
 
 @kernel
 def _tail(misses: Floats, view: int) -> float:
     """The standard deviation of a normal that has as many far misses as these."""
     count, above = len(misses), int(_TAILS[min(view, BASELINE + 1)] * len(misses)) + 1
+    if count < FEWEST:
+        return 0.0
+    # Sorting out the few that can matter is much quicker than selecting among all.
+    bar, far = _FAR * _mean_size(misses), 0
     for i in range(count):
-        misses[i] = abs(misses[i])
-    return select(misses, count - above) / quantile(1 - above / (2.0 * count + 2)) if count >= FEWEST else 0.0
+        far += abs(misses[i]) > bar
+    bar, far = bar if far >= above else -1.0, 0
+    for i in range(count):
+        size = misses[np.uint64(far)] = abs(misses[i])
+        far += size > bar
+    return select(misses[:far], far - above) / quantile(1 - above / (2.0 * count + 2))
 
 
 @allocating_kernel
-def _add_wandering(covariance: Floats, core: Floats, weight: float) -> None:
+def _add_wandering(covariance: Floats, core: Floats) -> None:
     """Add the covariance of the means of the window's parts: what has wandered will go on to new places."""
     (p, n) = core.shape
     means, between = np.empty((p, _PARTS)), np.empty((p, p))
@@ -133,10 +156,10 @@ def _add_wandering(covariance: Floats, core: Floats, weight: float) -> None:
             for i in range(np.uint64(part * n // _PARTS), np.uint64((part + 1) * n // _PARTS)):
                 total += core[j, i]
             means[j, part] = total * _PARTS / n
-    gram(between, means)
+    gram(between, means, False)
     for j in range(p):
         for other in range(p):
-            covariance[j, other] += weight * between[j, other] / _PARTS
+            covariance[j, other] += _WANDERING * between[j, other] / _PARTS
 
 
 @kernel
@@ -160,21 +183,15 @@ def _install(models: Models, engine: Engine, view: int, chain: Chain, tails: Flo
         for other in range(p):
             prior = models.fitted[PARENT[view], j, other] if PARENT[view] >= 0 else other == j
             covariance[j, other] += borrowed * (prior * sds[j] * sds[other] - covariance[j, other])
-        covariance[j, j] *= (
-            1
-            + _LOOSENESS[min(view, BASELINE + 1)]
-            + _WANDERING_LOOSENESS * (view > BASELINE) * fits[Fit.WANDER, LEVELS[1], members[j]] ** _WPOW
-        )
-    if RECENT < view:
-        _add_wandering(covariance, chain.cells.core, _NOISE_WANDERING if view >= NOISES[0] else _WANDERING if view > BASELINE else _BASE_WANDERING)
+        wander = (view > BASELINE) * fits[Fit.WANDER, LEVELS[1], members[j]]
+        looseness = (_LOOSENESS[min(view, BASELINE + 1)] + _WANDERING_LOOSENESS * wander) * covariance[j, j]
+        if tails[j] and view != RECENT:
+            looseness = min(looseness, (_LOOSEST * tails[j] / fits[Fit.FITTED_SD, view, members[j]]) ** 2)
+        covariance[j, j] += looseness
+    if RECENT < view < NOISES[0]:
+        _add_wandering(covariance, chain.cells.core)
     _normalise(models.correlations[view], covariance, wide)
-    complete(
-        models.correlations[view],
-        engine.precisions[view],
-        engine.whiteners[view],
-        engine.given_others[view],
-        covariance,
-    )
+    renew(models, engine, view, covariance)
     for j in range(p):
         k, count = members[j], chain.readings[j] * independent
         if chain.readings[j] < FEWEST:
@@ -182,11 +199,11 @@ def _install(models: Models, engine: Engine, view: int, chain: Chain, tails: Flo
         unit = fits[Fit.FITTED_SD, view, k]
         fits[Fit.MEAN, view, k] += chain.mean[j] * unit
         fits[Fit.FITTED_SD, view, k], fits[Fit.SD, view, k] = sds[j] * unit, wide[j] * unit
-        variance, crowding = (engine.given_others[view, j] * wide[j] * unit) ** 2, min(p * (1 - borrowed) / count, 0.75)
+        variance, crowding = (wide[j] * unit) ** 2 / engine.pivots[view, j], min(p * (1 - borrowed) / count, 0.75)
         overfit = 1.3 * crowding / (1 - crowding) + _FEW_ROWS / count
         tail = min(tails[j] ** 2, _WIDEST_TAIL * variance) if view == RECENT else tails[j] ** 2
         if view in LEVELS:
-            tail = max(tail, variance) * (1 + _WANDERING_TAIL * fits[Fit.WANDER, view, k] ** _WPOW)
+            tail = max(tail, variance) * (1 + _WANDERING_TAIL * fits[Fit.WANDER, view, k])
         if view <= BASELINE or count >= 2:
             fits[Fit.MARGIN, view, k] = max(overfit * variance, tail - variance)
 
@@ -212,11 +229,13 @@ def refit(
     cells = Cells(np.empty((p, n)), np.empty((p, n)), np.empty((p, n), np.int8))
     chain = Chain(cells, np.zeros(p), models.fitted[view].copy(), np.empty(p), np.empty(p))
     spare, tails, key = np.empty(n + 1), np.empty(p), np.zeros(1, np.uint64)
+    thinned = min(max(kept_by(windows.rings, view, until) - windows.rings[Ring.SIZE, view], 0) / n, 1.0)
+    rows_each = EVERY[view] * (1 + (THINNING - 1) * thinned * (view != RECENT))
     for j in range(p):
         k = members[j]
         known, outliers = _load(chain, j, windows, slots, models.fits, view, k, spare)
         if known >= FEWEST and view in LEVELS:
-            models.fits[Fit.WANDER, view, k] = _slow_share(spare[:known])
+            models.fits[Fit.WANDER, view, k] = _wander(spare[:known], LENGTH[view] / rows_each)
         tails[j], chain.least[j] = _tail(spare[:known], view), least[k] / models.fits[Fit.FITTED_SD, view, k] ** 2
         new = afresh or models.fits[Fit.MARGIN, view, k] == math.inf
         if view != RECENT and chain.readings[j] >= FEWEST and (new or outliers > _LOST * chain.readings[j]):
@@ -230,7 +249,6 @@ def refit(
     for j in range(p):
         if not math.isfinite(chain.mean[j] + chain.covariance[j, j]):
             return False
-    models.rates[view], size = rate, windows.rings[Ring.SIZE, view]
-    thinned = min(max(kept_by(windows.rings, view, until) - size, 0) / n, 1.0) if view != RECENT else 0.0
-    _install(models, engine, view, chain, tails, EVERY[view] * (1 + (THINNING - 1) * thinned))
+    models.rates[view] = rate
+    _install(models, engine, view, chain, tails, rows_each)
     return True

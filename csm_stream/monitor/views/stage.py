@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, Floats, inlined_kernel, kernel, vector_kernel
+from csm_stream.model.compiling import Array, Field, Floats, inlined_kernel, kernel, vector_kernel
 from csm_stream.model.gibbs import CLEAN, MISSING
 from csm_stream.monitor.forecast.state import Prediction
 from csm_stream.monitor.readings.state import Reading
 from csm_stream.monitor.robust import rough_log
-from csm_stream.monitor.tables import Field, clip, new_table
+from csm_stream.monitor.tables import clip, new_table
 from csm_stream.monitor.views.catalogue import BASELINE, EVERY, LENGTH, LEVELS, NOISES, RECENT, STEPS, VIEWS
 from csm_stream.monitor.views.models import Engine, Fit, Models, Verdict, judge, new_models
 from csm_stream.monitor.views.windows import Windows, kept_by, new_windows, slot_of, withhold
@@ -22,7 +22,7 @@ _LARGEST = 1e12
 """No departure counts for more in a running mean."""
 _FAR = 4.0
 """In standard deviations: further than a healthy channel goes, if it follows the model."""
-_TRAILING = 0.5
+TRAILING = 0.5
 """The weight of a step's reference, over that of the mean that it trails."""
 _STEADY = 2.0
 """A channel whose level is spread less than this many times its step has a place to come back to."""
@@ -96,7 +96,7 @@ def _keep(state: Views, view: int, tick: int) -> None:
 @inlined_kernel
 def judge_row(state: Views, engine: Engine, reading: Floats, forecast: Floats, tick: int, learned: bool) -> None:
     """Give the verdicts of the recent view and the baseline. A row that is `learned` goes into their windows."""
-    given, out = state.given, state.verdicts
+    given, out, fits = state.given, state.verdicts, state.models.fits
     for k in range(given.shape[2]):
         given[RECENT, 0, k] = (forecast[Prediction.DEPARTURE, k] - forecast[Prediction.MEAN, k]) / forecast[
             Prediction.SCALE, k
@@ -114,6 +114,9 @@ def judge_row(state: Views, engine: Engine, reading: Floats, forecast: Floats, t
         value, scale, news = forecast[Prediction.DEPARTURE, k], forecast[Prediction.SCALE, k], reading[Reading.NEWS, k]
         out[Verdict.EXPECTED, RECENT, k] = forecast[Prediction.MEAN, k] + scale * out[Verdict.EXPECTED, RECENT, k]
         out[Verdict.SPREAD, RECENT, k] *= scale
+        out[Verdict.ALONE, BASELINE, k] = (given[BASELINE, 0, k] - fits[Fit.MEAN, BASELINE, k]) / fits[
+            Fit.SD, BASELINE, k
+        ]
         if forecast[Prediction.HELD, k]:
             out[Verdict.PROBABILITY, RECENT, k], out[Verdict.EXPECTED, RECENT, k], out[Verdict.DEVIATION, RECENT, k] = (
                 0.0,
@@ -193,7 +196,7 @@ def _follow(mean: Floats, reference: Floats, values: Floats, least: Floats, weig
     """Until a mean has its length of rows it is a plain one, and until then its reference keeps closer to it."""
     for k in range(len(mean)):
         mean[k] += max(weight, least[k]) * (values[k] - mean[k])
-        reference[k] += min(max(weight * _TRAILING, 2 * least[k]), 1.0) * (mean[k] - reference[k])
+        reference[k] += min(max(weight * TRAILING, 2 * least[k]), 1.0) * (mean[k] - reference[k])
 
 
 @vector_kernel

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csm_stream.model.compiling import Array, inlined_kernel, kernel
+from csm_stream.model.compiling import Array, Field, inlined_kernel, kernel
 from csm_stream.model.gibbs import MISSING
-from csm_stream.monitor.tables import Field
 from csm_stream.monitor.views.catalogue import EVERY, RECENT, VIEWS
 
 THINNING = 4
