@@ -1,112 +1,84 @@
-"""How exact the probabilities are, and what the monitor finds with default options.
+"""The monitor, with default options, on labelled streams and beside three simple detectors.
 
-    python -m benchmarks.accuracy [FILE ...]
+    python -m benchmarks.accuracy [--rivers FILE ...] [--network FILE ...] [--motes FILE]
+                                  [--mentions FILE] [--turbine FILE]
 
-Spikes are planted in the bundled exchange rates, in the simulated plant, and in any tables of your own.
+The files are not bundled. docs/accuracy.md says where to get them, and public_streams.py how they are read.
 """
 
 import argparse
-from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from benchmarks.peers import PEERS, WARMUP, alerts_of
+from benchmarks.planted import average_precision
+from benchmarks.public_streams import CODE, READERS, Labelled
 from benchmarks.tables import show
-from csm_stream import Model, Monitor
-from csm_stream.samples.faults import USUAL
-from csm_stream.samples.plant import Plant
-from csm_stream.streams.matrix import read_matrix
-from tests.made_up import equal, normal_rows, openings
-from tests.model import enumeration
+from csm_stream import Monitor
+from tests.made_up import openings
 
-WARMUP, MOST_ROWS, REPEATS = 300, 10_000, 5
+LATE = 5
+"""An alert that opens up to so many rows after a fault's end still counts for it."""
 
 
-def exactness():
-    """Rows of two and three cells, against a sum over all their outlier sets on a dense grid."""
-    rng, errors = np.random.default_rng(0), {}
-    for _ in range(300):
-        size = rng.integers(2, 4)
-        covariance = equal(size, rng.uniform(0.8, 0.97))
-        clean, sign = normal_rows(rng, 1, covariance)[0], rng.choice([-1, 1])
-        rows = {
-            "clean": clean,
-            "one cell moved by 1 to 4": clean + sign * rng.uniform(1, 4) * (np.arange(size) == 0),
-            "all cells moved by 3 to 7": clean + sign * rng.uniform(3, 7),
-        }
-        for name, row in rows.items():
-            found = Model(np.zeros(size), covariance, 0.01).score(row).probability[0]
-            errors.setdefault(name, []).append(abs(found - enumeration.probabilities(row, covariance, 0.01)).max())
-    lines = [[name, *(f"{x:.4f}" for x in np.quantile(found, [0.5, 0.99, 1]))] for name, found in errors.items()]
-    show("A row's largest error in probability", ["row", "median", "99th percentile", "worst"], lines)
+def counts(stream: Labelled, alerts: list[tuple[int, int | None]]) -> np.ndarray:
+    """The faults, those in which an alert opened, the alerts, and those that opened in a fault.
+
+    An alert is its row and its leading channel. One with no channel counts for a fault on any.
+    """
+    by_row, faults = (stream.faulty == stream.faulty[:, :1]).all(), []
+    for k, flags in enumerate(stream.faulty.T[: 1 if by_row else None]):
+        edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+        faults += [(first, end + LATE, k) for first, end in edges.reshape(-1, 2) if first >= WARMUP]
+    hits = np.zeros((len(alerts), len(faults)), bool)
+    for i, (row, channel) in enumerate(alerts):
+        hits[i] = [first <= row < end and (by_row or channel in (k, None)) for first, end, k in faults]
+    coded = (stream.readings == CODE).any(axis=1).rolling(LATE + 1, min_periods=1).max().to_numpy(bool)
+    judged = hits.any(1) | ~coded[[row for row, _ in alerts]]
+    return np.array([len(faults), hits.any(0).sum(), judged.sum(), hits.any(1).sum()])
 
 
-def average_precision(truth, ranking):
-    hits = truth.ravel()[np.argsort(-np.nan_to_num(ranking.ravel()), kind="stable")]
-    return (np.cumsum(hits) / np.arange(1, len(hits) + 1))[hits].mean()
+def compare(stream: Labelled) -> tuple[list[np.ndarray], list[float], int]:
+    """The counts and the rows' average precision, for the monitor and each peer; and the alerts raised."""
+    table = stream.readings
+    scores = Monitor(table.columns).update(table)
+    ours = [(alert.index, table.columns.get_loc(alert.channels[0])) for alert in openings(scores)]
+    results = [(scores.score, ours)]
+    for peer in PEERS.values():
+        ranking, blamed = peer(table.mask(table == CODE))
+        rows = alerts_of(ranking, counts(stream, ours)[2])
+        results.append((ranking, [(row, None if blamed is None else blamed[row]) for row in rows]))
+    truth = stream.faulty.any(1)[WARMUP:]
+    precisions = [average_precision(truth, ranking[WARMUP:]) for ranking, _ in results]
+    return [counts(stream, alerts) for _, alerts in results], precisions, len(ours)
 
 
-def median_filter(rows, noise):
-    """Each cell's distance from the median of the last readings, in its channel's noise; for several memories."""
-    for memory in (1, 5, 15, 101):
-        past = sliding_window_view(np.vstack([rows[:1].repeat(memory, 0), rows[:-1]]), memory, axis=0)
-        yield abs(rows - np.median(past, axis=-1)) / np.where(noise > 0, noise, np.inf)
+def _best_in_bold(figures: np.ndarray) -> list[str]:
+    return [f"**{x:.2f}**" if x == figures.round(2).max() else f"{x:.2f}" for x in figures.round(2)]
 
 
-def watch(rows):
-    return Monitor(map(str, range(rows.shape[1])), warmup=WARMUP).update(rows)
-
-
-def spikes(streams):
-    lines = []
-    for name, rows in streams.items():
-        steps, found = abs(np.diff(rows, axis=0)), []
-        noise = np.nanquantile(steps, 0.9, axis=0) / 2.33  # The standard deviation, were the channel white noise.
-        for rng in map(np.random.default_rng, range(REPEATS)):
-            hit = (rng.random(rows.shape) < 0.005) & (noise > 0) & ~np.isnan(rows)
-            hit[:WARMUP] = False
-            spiked = rows + hit * noise * rng.uniform(3, 8, rows.shape) * rng.choice([-1, 1], rows.shape)
-            scores = watch(spiked)
-            ours = scores.probability + 1e-9 * np.minimum(abs(scores.deviation), 1e4)
-            found.append([average_precision(hit[WARMUP:], r[WARMUP:]) for r in (ours, *median_filter(spiked, noise))])
-        ours, *filters = np.mean(found, axis=0)
-        alerts = 1000 * sum(a.kind in ("spike", "shift") for a in openings(watch(rows))) / (len(rows) - WARMUP)
-        lines.append([name, f"{len(rows):,} x {rows.shape[1]}", f"{ours:.2f}", f"{max(filters):.2f}", f"{alerts:.1f}"])
-    header = ["stream", "rows x channels", "csm-stream", "best median filter", "alerts in 1000 untouched rows"]
-    show("Planted spikes: average precision over cells", header, lines)
-
-
-def faults():
-    delays, stray, healthy = {kind: [] for kind in USUAL}, 0, 0
-    for seed in range(20):
-        plant = Plant(seed=seed)
-        rows = plant.read(MOST_ROWS)
-        alerts, near = openings(Monitor(plant.channels).update(rows.values)), np.arange(MOST_ROWS) < WARMUP
-        for fault in (fault for fault in rows.faults if fault.end < MOST_ROWS):
-            near[fault.start : fault.end + 5] = True
-            own = [a for a in alerts if (a.kind, a.channels[0]) == (fault.kind, fault.channel)]
-            delays[fault.kind].append(
-                next((a.index - fault.start for a in own if fault.start <= a.index < fault.end), None)
-            )
-        stray, healthy = stray + sum(not near[alert.index] for alert in alerts), healthy + (~near).sum()
-    lines = []
-    for kind, all_delays in delays.items():
-        found = [delay for delay in all_delays if delay is not None]
-        lines.append([kind, len(all_delays), f"{len(found) / len(all_delays):.0%}", f"{np.median(found):g}"])
-    header = ["fault", "planted", "alerts of that kind, led by its channel", "median delay in rows"]
-    show(f"Twenty simulated plants; {1000 * stray / healthy:.2f} other alerts in 1000 rows", header, lines)
-
-
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("files", nargs="*", metavar="FILE")
-    own = {Path(path).name: read_matrix(path)[2][:MOST_ROWS] for path in parser.parse_args().files}
-    rates = read_matrix(str(files("csm_stream.samples") / "ecb-rates.csv"), notify=lambda _: None)[2]
-    exactness()
-    plant = Plant(fault_every=0).read(MOST_ROWS).values
-    spikes({"exchange rates, log returns": np.diff(np.log(rates), axis=0), "simulated plant": plant} | own)
-    faults()
+    for name in READERS:
+        parser.add_argument(f"--{name}", nargs="+", type=Path, metavar="FILE")
+    given = {name: paths for name, paths in vars(parser.parse_args()).items() if paths}
+    if not given:
+        parser.error("name the files of at least one set")
+    sizes, balances, rankings = [], [], []
+    for name, paths in given.items():
+        streams = READERS[name](paths)
+        tallies, precisions, raised = zip(*map(compare, streams), strict=True)
+        faults, caught, alerts, true = np.sum(tallies, axis=0).T
+        recall, precision = caught / faults, true / np.maximum(alerts, 1)
+        balances.append(2 * recall * precision / np.maximum(recall + precision, 1e-9))
+        rankings.append(np.mean(precisions, axis=0))
+        rate = 1000 * sum(raised) / sum(len(stream.readings) for stream in streams)
+        sizes.append([name, faults[0], caught[0], alerts[0], true[0], f"{rate:.1f}"])
+    show("The monitor", ["set", "faults", "caught", "alerts", "in a fault", "alerts in 1000 rows"], sizes)
+    for title, figures in (("F1 of alerts against faults", balances), ("Average precision of rows", rankings)):
+        named = zip([*given, "mean"], [*figures, np.mean(figures, axis=0)], strict=True)
+        show(title, ["set", "csm-stream", *PEERS], [[name, *_best_in_bold(line)] for name, line in named])
 
 
 if __name__ == "__main__":
