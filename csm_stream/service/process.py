@@ -47,8 +47,9 @@ def _warm_up() -> None:
     """Have the engine compiled or loaded before the worker holds partitions that others could serve."""
     on_compile(lambda: log.info("compiling the engine; this is done once, and can take a minute or more"))
     rows = np.random.default_rng(0).normal(size=(120, 3))
-    rows[70, 0], rows[80, 1] = 50, np.nan
-    monitor = Monitor(["a", "b", "c"], warmup=50, window=60, refit_every=20)
+    # With a period and a covariate, since finding those has kernels of its own.
+    rows[::8, 0], rows[80, 1] = 50, np.nan
+    monitor = Monitor(["a", "b", "c"], warmup=50, window=60, refit_every=20, covariates=["c"])
     monitor.update(rows)
     Monitor.restore(monitor.snapshot()).update(rows[0])
     # Full collections would otherwise walk numba's objects over and over, in pauses of many milliseconds.

@@ -5,6 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 from csm_stream.model import cell, linear, normal
+from csm_stream.model.normal import logistic, quick_logistic
+from csm_stream.model.scoring import swept
 
 
 def integral(a, b, gamma, one_sided, upto=np.inf):
@@ -76,16 +78,36 @@ def test_a_draw_ends_whatever_it_is_given(value):
         assert rng.calls <= 450
 
 
-@pytest.mark.parametrize("size", [1, 4, 7])
+@pytest.mark.parametrize("size", [1, 4, 7, 22])
 def test_the_linear_algebra_agrees_with_numpy(size):
-    rows = np.random.default_rng(size).normal(size=(size, 12))
+    rows = np.random.default_rng(size).normal(size=(size, 40))
     matrix, inverse, root = np.empty((3, size, size))
-    linear.gram(matrix, rows)
+    linear.gram(matrix, rows, False)
     np.testing.assert_allclose(matrix, rows @ rows.T)
     linear.invert(inverse, root, matrix.copy())
     np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-12)
+    white, products = np.empty((2, size))
+    linear.whiten(white, products, rows[:, 0].copy(), root)
+    np.testing.assert_allclose([white, products], [rows[:, 0] @ root, inverse @ rows[:, 0]], atol=1e-12)
     swept = inverse.copy()
     linear.toggle(swept, size, 0)
     np.testing.assert_allclose(swept[1:, 1:], np.linalg.inv(matrix[1:, 1:]), atol=1e-12)
     linear.toggle(swept, size, 0)
     np.testing.assert_allclose(swept, inverse, atol=1e-12)
+
+
+def test_a_lazily_swept_matrix_equals_one_that_is_swept_whole():
+    rng = np.random.default_rng(0)
+    precision = np.linalg.inv(np.cov(rng.normal(size=(6, 30))))
+    whole, lazy = precision.copy(), swept.new_swept(6)
+    swept.reset(lazy)
+    for k, j in rng.integers(0, 6, (150, 2)):
+        swept.change(lazy, precision, k, 1 / whole[k, k], 1 / abs(whole[k, k]), -1 / whole[k, k])
+        linear.toggle(whole, 6, k)
+        swept.catch_up(lazy, precision, j)
+        np.testing.assert_allclose(lazy.lines[j], whole[j], atol=1e-10)
+
+
+def test_the_quick_logistic_is_the_logistic():
+    for odds in np.append(np.linspace(-60, 60, 241), [-699.0, np.inf, -np.inf, np.nan]):
+        np.testing.assert_allclose(quick_logistic(odds), logistic(odds), rtol=1e-8)

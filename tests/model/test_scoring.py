@@ -90,6 +90,26 @@ def test_any_row_gets_probabilities_and_its_place_in_a_batch_does_not_matter():
         np.testing.assert_array_equal(score(rows[::-1], covariance, 0.2).probability[::-1], scores.probability)
 
 
+def test_gibbs_sweeps_come_close_to_the_sum_and_closer_with_more_of_them():
+    rng = np.random.default_rng(6)
+    rows = normal_rows(rng, 400, chain(8, 0.7)) + rng.normal(0, 4, (400, 8)) * (rng.random((400, 8)) < 0.05)
+    rows[rng.random(rows.shape) < 0.03] = np.nan
+    model = Model(np.zeros(8), chain(8, 0.7), 0.02)
+    summed = model.score(rows).probability
+    few, many = (model.score(rows, scoring="gibbs", sweeps=sweeps).probability for sweeps in (20, 2000))
+    np.testing.assert_array_equal(np.isnan(many), np.isnan(rows))
+    assert np.nanquantile(abs(many - summed), 0.99) < 0.02
+    assert np.nanmean(abs(many - summed)) < np.nanmean(abs(few - summed)) / 2
+
+
+def test_gibbs_sweeps_are_keyed_by_the_seed_and_the_row():
+    rows = normal_rows(np.random.default_rng(7), 50, chain(4, 0.7)) * 2
+    model = Model(np.zeros(4), chain(4, 0.7), 0.05)
+    found = model.score(rows, scoring="gibbs").probability
+    np.testing.assert_array_equal(model.score(rows[::-1], scoring="gibbs").probability[::-1], found)
+    assert (model.score(rows, 1, scoring="gibbs").probability != found).any()
+
+
 def test_lists_and_frames_are_accepted():
     frame = pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": [9.0, 0.5]})
     expected = score(np.array([[1, 9], [np.nan, 0.5]]), equal(2, 0.5)).probability

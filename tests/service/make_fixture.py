@@ -1,7 +1,4 @@
-"""Store a state topic as this release writes it: `python -m tests.service.make_fixture`.
-
-Run it only for a format that has not been released. Every later release must go on from the stored ones.
-"""
+"""The stored examples of the state topic, which `tests.examples` writes."""
 
 import base64
 import json
@@ -28,7 +25,3 @@ def main():
     FOLDER.mkdir(exist_ok=True)
     stored = {"commit": service.kafka.commit, "end": service.kafka.ends["state"], "state": state}
     (FOLDER / f"format-{VERSION}.json").write_text(json.dumps(stored) + "\n")
-
-
-if __name__ == "__main__":
-    main()
