@@ -47,10 +47,12 @@ def exactness():
             "all cells moved by 3 to 7": clean + sign * rng.uniform(3, 7),
         }
         for name, row in rows.items():
-            found = Model(np.zeros(size), covariance, 0.01).score(row).probability[0]
-            errors.setdefault(name, []).append(abs(found - enumeration.probabilities(row, covariance, 0.01)).max())
-    lines = [[name, *(f"{x:.4f}" for x in np.quantile(found, [0.5, 0.99, 1]))] for name, found in errors.items()]
-    show("A row's largest error in probability", ["row", "median", "99th percentile", "worst"], lines)
+            model, exact = Model(np.zeros(size), covariance, 0.01), enumeration.probabilities(row, covariance, 0.01)
+            found = [model.score(row, **options).probability[0] for options in ({}, {"scoring": "gibbs"})]
+            errors.setdefault(name, []).append(abs(found - exact).max(1))
+    lines = [[name, *(f"{x:.4f}" for x in np.quantile(e, [0.5, 0.99], axis=0).T.flat)] for name, e in errors.items()]
+    header = ["row", "median", "99th percentile", "sampled: median", "sampled: 99th percentile"]
+    show("A row's largest error in probability", header, lines)
 
 
 def average_precision(truth, ranking):

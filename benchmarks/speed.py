@@ -74,8 +74,8 @@ def trees_cost(rows):
     return seconds(lambda: [(trees.score_one(record), trees.learn_one(record)) for record in records]) / len(records)
 
 
-def model_cost(rows, covariance):
-    return seconds(Model(np.zeros(len(covariance)), covariance, 0.002).score, rows) / len(rows)
+def model_cost(rows, covariance, **options):
+    return seconds(partial(Model(np.zeros(len(covariance)), covariance, 0.002).score, **options), rows) / len(rows)
 
 
 def floor_cost(rows, covariance):
@@ -92,6 +92,7 @@ def scoring():
         rates = [f"{1 / cost:,.0f}" for cost in (trees, batched, single, model)]
         lines.append([channels, rates[0], f"{rates[1]} ({trees / batched:.2f})", f"{rates[2]} ({trees / single:.2f})"])
         lines[-1] += [rates[3], f"{model / floor:.1f}"]
+        lines[-1].append(f"{1 / model_cost(rows[:200], covariance, scoring='gibbs'):,.0f}")
     header = [
         "channels",
         "HalfSpaceTrees",
@@ -99,6 +100,7 @@ def scoring():
         "`Monitor`, one row a call",
         "`Model.score`",
         "its time over the floor",
+        "the same, sampled",
     ]
     show("Rows a second (and over HalfSpaceTrees)", header, lines)
 
@@ -138,7 +140,7 @@ def fitting():
 def footprint():
     lines = []
     for channels in (12, 50, 200):
-        rows = stream(3000, channels)
+        rows = stream(10_000, channels)
         new_monitor(rows).update(rows)
         tracemalloc.start()
         monitor = new_monitor(rows)
@@ -146,7 +148,7 @@ def footprint():
         stored = len(monitor.snapshot())
         lines.append([channels, f"{tracemalloc.get_traced_memory()[0] / 1e6:.2f}", f"{stored / 1e6:.2f}"])
         tracemalloc.stop()
-    show("One stream with a full window", ["channels", "memory, MB", "snapshot, MB"], lines)
+    show("One stream with full windows", ["channels", "memory, MB", "snapshot, MB"], lines)
 
     def command(*arguments, **variables):
         words = [sys.executable, "-m", "csm_stream", *arguments]

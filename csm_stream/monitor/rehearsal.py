@@ -1,8 +1,8 @@
 """Make channels' state anew by going through their history, as if the monitor had understood them from the start.
 
 This is the one way in which a channel starts, takes up a season, a mode or a changed option, accepts a new normal, or
-comes over from an older format. The first third of the rows is gone through several times, scoring and fitting in turn. The rest
-then passes once, as they would have live, and the result replaces those channels' columns in the running state.
+comes over from an older format. The first third of the rows is gone through several times, scoring and fitting in turn.
+The rest passes once, as it would have live, and the result replaces those channels' columns in the running state.
 """
 
 from __future__ import annotations
