@@ -63,7 +63,7 @@ def update_channel(
     probability: Floats,
     rng: Chance,
 ) -> None:
-    """Draw (z, sign, t) for each of channel `k`'s cells, and add its conditional probability to `probability`.
+    """Draw (z, sign, t) for channel `k` in each row that `means` has, and add its chance to `probability`.
 
     With an empty `probability`, ordinary clean cells are thinned: only a share of them equal to the bound on their
     odds is looked at, with odds raised to match, which leaves the draw exact. `decoupling` is the prior odds of the
@@ -74,7 +74,7 @@ def update_channel(
     bound = 1.0 if len(probability) else min((rate / (1 - rate) + decoupling) * math.exp(0.5 * _ORDINARY**2), 1.0)
     stride = -1 / math.log1p(-min(max(bound, 1e-12), 1 - 1e-12))
     wait, inverse = int(stride * exponential(rng)), 1 / sd
-    for i in range(len(residual)):
+    for i in range(len(means)):
         if state[i] == MISSING:
             core[i] = means[i] + sd * normal(rng)
             continue

@@ -115,9 +115,9 @@ def review(
     if (transforms != NONE).any():
         readings = fresh_readings(transforms, stages.readings)
         values = modelled(readings, rows, stamps)
-    curves = new_curves(np.flatnonzero(active & given.covariate), len(active))
+    curves, patterned = new_curves(np.flatnonzero(active & given.covariate), len(active)), _patterned(values)
     if not options.covariates:
-        drivers = find_drivers(values, active & (transforms == NONE) & _patterned(values), drivers_of(old.curves))
+        drivers = find_drivers(values, active & (transforms == NONE) & patterned, drivers_of(old.curves))
         curves = new_curves(np.unique(np.array(list(drivers.values()), np.int64)), len(active))
         curves.drives[np.searchsorted(curves.channels, list(drivers.values())), list(drivers)] = True
     if len(curves.channels):
@@ -131,8 +131,9 @@ def review(
         )
         curves = old.curves if same else curves
         values = values - effects(curves, values)[0]
+        patterned = _patterned(values)
     steady = scored & (transforms != ANGLE)
-    patterned = steady & _patterned(values)
+    patterned &= steady
     if options.periods is None:
         diary.means[:, :, (transforms != old.transforms) | ~active] = np.nan
         diary = write_diary(diary, values, stamps)

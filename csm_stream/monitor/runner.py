@@ -98,14 +98,11 @@ class Runner:
         """Fit the lags, and the chosen views to their rows from before tick `until`. Raises `FloatingPointError`."""
         stages, options, views = self.stages, self.options, self.stages.views
         lags.refit(stages.forecast.lags, options.lags is None, 0.75 * options.window)
+        state, fresh = (views.models, self.engine, views.windows), min(options.refit_every / options.window, 1.0)
         for view in chosen:
-            least, last = (
-                least_variances(stages.readings.row, stages.forecast.row, view),
-                tick if view == RECENT else until,
-            )
-            if not refit(
-                views.models, self.engine, views.windows, view, last, tick, least, sweeps, afresh, options.seed
-            ):
+            least = least_variances(stages.readings.row, stages.forecast.row, view)
+            last, news = (tick, max(fresh, 0.25)) if view == RECENT else (until, 1.0)
+            if not refit(*state, view, last, tick, least, sweeps, news, afresh, options.seed):
                 raise FloatingPointError("the sampler gave parameters that are not finite")
 
     def refit(self, tick: int) -> None:

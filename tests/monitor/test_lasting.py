@@ -26,7 +26,7 @@ def test_an_offset_that_no_single_row_shows_adds_up(seed, offset):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("rows_a_sigma", [100, -600])
+@pytest.mark.parametrize("rows_a_sigma", [100, -400])
 def test_a_drift_against_healthy_twins_is_not_learned(seed, rows_a_sigma):
     clean = twins(seed, 5000)
     rows = clean.copy()

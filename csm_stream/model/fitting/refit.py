@@ -14,8 +14,8 @@ import numpy as np
 
 from csm_stream.model.cell import Tail
 from csm_stream.model.chance import Key
-from csm_stream.model.compiling import Floats, allocating_kernel, kernel
-from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, conditional_means, shrinkage, update_channel
+from csm_stream.model.compiling import Array, Floats, allocating_kernel, inlined_kernel, kernel, vector_kernel
+from csm_stream.model.gibbs import CLEAN, MISSING, OUTLIER, Cells, conditional_means, update_channel
 from csm_stream.model.linear import gram, invert
 
 FEWEST = 8
@@ -33,20 +33,28 @@ class Chain(NamedTuple):
     """Each channel's least variance."""
     readings: Floats
     """Each channel's number of cells that are not missing."""
+    visited: Array
+    """How many of each channel's rows, from the first, a sweep draws. The others keep their states."""
 
 
-@kernel
+@inlined_kernel
+def _shrinkage(state: int, core: float, residual: float) -> float:
+    """How far a cell's core moves with the mean (1/t)."""
+    return core / residual if (state == OUTLIER) & (abs(residual) > abs(core)) else 1.0
+
+
+@vector_kernel
 def _move_mean(chain: Chain, k: int) -> None:
     """With every t held. A cell that is missing counts by its drawn core, which keeps gappy channels' means in line."""
     cells, total, weight = chain.cells, 0.0, 1e-300
     residual, core, state = cells.residual[k], cells.core[k], cells.state[k]
     for i in range(len(core)):
-        share = shrinkage(cells, k, i) if state[i] == OUTLIER else 1.0
+        share = _shrinkage(state[i], core[i], residual[i])
         total, weight = total + share * core[i], weight + share * share
     step = total / weight
     chain.mean[k] += step
     for i in range(len(core)):
-        core[i] -= step * (shrinkage(cells, k, i) if state[i] == OUTLIER else 1.0)
+        core[i] -= step * _shrinkage(state[i], core[i], residual[i])
         residual[i] -= step
 
 
@@ -68,10 +76,12 @@ def _update_covariance(chain: Chain) -> None:
 
 
 @kernel
-def _outlier_rate(cells: Cells) -> float:
-    outliers = clean = 0
-    for state in cells.state:
-        for i in range(len(state)):
+def _outlier_rate(chain: Chain) -> float:
+    outliers, clean, rows = 0, 0, chain.cells.state.shape[1]
+    for visited in chain.visited:
+        rows = min(rows, visited)
+    for state in chain.cells.state:
+        for i in range(rows):
             outliers += state[i] == OUTLIER
             clean += state[i] == CLEAN
     return (outliers + _RATE_PRIOR[0]) / (outliers + clean + _RATE_PRIOR[0] + _RATE_PRIOR[1])
@@ -91,11 +101,12 @@ def advance(chain: Chain, sweeps: int, rate: float, decoupling: float, tail: Tai
                 for i in range(n):
                     cells.core[k, i] = means[i] if cells.state[k, i] == MISSING else cells.core[k, i]
         for k in range(p):
-            conditional_means(means, factors, cells.core, precision, k)
-            update_channel(cells, k, means, 1 / math.sqrt(precision[k, k]), rate, decoupling, tail, means[:0], key)
+            some = means[: chain.visited[k]]
+            conditional_means(some, factors, cells.core, precision, k)
+            update_channel(cells, k, some, 1 / math.sqrt(precision[k, k]), rate, decoupling, tail, means[:0], key)
         for k in range(p):
             if chain.readings[k] >= FEWEST:
                 _move_mean(chain, k)
         _update_covariance(chain)
-        rate = _outlier_rate(cells)
+        rate = _outlier_rate(chain)
     return rate

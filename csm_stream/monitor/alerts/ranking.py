@@ -6,7 +6,7 @@ The weights were fitted to labelled public streams, and rounded.
 
 from __future__ import annotations
 
-from csm_stream.model.compiling import Floats, inlined_kernel, vector_kernel
+from csm_stream.model.compiling import Floats, inlined_kernel, kernel, vector_kernel
 from csm_stream.monitor.alerts.budget import Account
 from csm_stream.monitor.robust import rough_log
 from csm_stream.monitor.views.catalogue import BASELINE, EVERY, LEVELS, RECENT, VIEWS
@@ -20,15 +20,25 @@ _LEVEL, _CHANGE, _STUCK = 0.4, 0.1, 1.5
 """The weights of the largest deviation in any level view, of each one in the step and noise views, and of a freeze."""
 
 
+@inlined_kernel
+def _evidence(square: float) -> float:
+    return rough_log(1 + (1e6 if square > 1e6 else square if square > 0 else 0.0) / 16)
+
+
 @vector_kernel
-def _evidence(deviations: Floats) -> tuple[float, float]:
-    """The sum over channels and the largest."""
-    total, largest = 0.0, 0
+def _total(deviations: Floats) -> float:
+    total = 0.0
     for k in range(len(deviations)):
-        square = deviations[k] ** 2
-        size = rough_log(1 + (1e6 if square > 1e6 else square if square > 0 else 0.0) / 16)
-        total, largest = total + size, max(largest, int(size * 1e9))
-    return total, largest / 1e9
+        total += _evidence(deviations[k] ** 2)
+    return total
+
+
+@kernel
+def _largest(deviations: Floats) -> float:
+    largest = 0.0
+    for k in range(len(deviations)):
+        largest = abs(deviations[k]) if abs(deviations[k]) > largest else largest
+    return _evidence(largest**2)
 
 
 @vector_kernel
@@ -44,12 +54,14 @@ def rank(account: Floats, verdicts: Floats, stuck: Floats, tick: int, learned: b
     if learned and (tick + 1) % EVERY[BASELINE + 1] == 0:
         level = changes = 0.0
         for view in range(BASELINE + 1, VIEWS):
-            total, largest = _evidence(verdicts[Verdict.DEVIATION, view])
-            level, changes = (max(level, largest), changes) if view in LEVELS else (level, changes + total)
+            if view in LEVELS:
+                level = max(level, _largest(verdicts[Verdict.DEVIATION, view]))
+            else:
+                changes += _total(verdicts[Verdict.DEVIATION, view])
         account[Account.SLOW_EVIDENCE] = _LEVEL * level + _CHANGE * changes
     now = (
-        _ALONE * _evidence(verdicts[Verdict.ALONE, BASELINE])[1]
-        + _BASELINE * _evidence(verdicts[Verdict.DEVIATION, BASELINE])[1]
+        _ALONE * _largest(verdicts[Verdict.ALONE, BASELINE])
+        + _BASELINE * _largest(verdicts[Verdict.DEVIATION, BASELINE])
         + _OUTLIER * _count(verdicts[Verdict.PROBABILITY, RECENT])
     )
     score = account[Account.SCORE] + (now - account[Account.SCORE]) / _MEMORY

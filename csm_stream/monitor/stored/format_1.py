@@ -27,6 +27,8 @@ from csm_stream.monitor.review import understanding_of
 from csm_stream.monitor.runner import Runner
 
 _NUDGE = 0.4
+_DEBT = 3.0
+"""The slow views start from one window, and must not greet an upgrade with a burst of alerts."""
 """A season's stored offset is this over its rows."""
 
 
@@ -91,7 +93,7 @@ def migrate(stored: dict[str, Array], options: Options, names: Sequence[str]) ->
     habits[Habit.SINCE] = np.where(old["channels.renewed"] > 0, old["channels.renewed"], old["channels.first"])
     habits[Habit.READINGS] = old["channels.readings"]
     places[Place.INCIDENT, :NOISE], places[Place.ENTERED, :NOISE] = incidents, old["channels.entered"].T
-    stages.ledger.account[Account.BUSY] = 1.0
+    stages.ledger.account[[Account.BUSY, Account.LASTING_DEBT]] = 1.0, _DEBT
     stages.ledger.newest[:, :NOISE] = old["stream.incident"][0], old["stream.joined"][0]
     stages.evidence.row[Lasting.SINCE] = np.where(incidents[SHIFT] >= 0, places[Place.ENTERED, SHIFT] - 10, -1)
     learner = Learner(Runner(stages, options), history, new_diary(len(names)), names)

@@ -19,6 +19,8 @@ from csm_stream.monitor.views.windows import THINNING, Ring, Windows, kept_by, s
 
 _LOST = 0.3
 """A chain that holds more than this share of a channel's cells to be outliers has lost track of the channel."""
+_UNSETTLED = 0.005
+"""With a larger share of gaps and outliers, a single sweep draws all of a channel's cells and not just the new ones."""
 _TAILS = 0.03, 0.01, 0.02
 """In the recent view, the baseline and the slow views: the share of far misses that sets a channel's tail."""
 _FAR = 2.2
@@ -41,10 +43,10 @@ _PARTS = 4
 
 @allocating_kernel
 def _slots(windows: Windows, members: Array, view: int, until: int, now: int) -> Array:
-    """The ring's rows from before a tick that hold anything, oldest first."""
+    """The ring's rows from before a tick that hold anything, newest first."""
     first = max(kept_by(windows.rings, view, now) - windows.rings[Ring.SIZE, view], 0)
     slots, count = np.empty(windows.rings[Ring.SIZE, view], np.int64), 0
-    for number in range(first, kept_by(windows.rings, view, until)):
+    for number in range(kept_by(windows.rings, view, until) - 1, first - 1, -1):
         slots[count] = slot_of(windows.rings, view, number)
         for k in members:
             if windows.states[slots[count], k] != MISSING:
@@ -111,7 +113,7 @@ def _wander(misses: Floats, each: float) -> float:
     `each` is the misses that one running mean spans. Even the means of white noise have a share, which does not count.
     """
     length, slow, total = len(misses) // (_PARTS + 1), 0.0, 1e-300
-    for part in range(_PARTS):
+    for part in range(1, _PARTS + 1):
         signed = 0.0
         for miss in misses[part * length : (part + 1) * length]:
             signed, total = signed + miss, total + abs(miss)
@@ -218,16 +220,20 @@ def refit(
     now: int,
     least: Floats,
     sweeps: int,
+    news: float,
     afresh: bool,
     seed: int,
 ) -> bool:
-    """Fit to the rows before tick `until`, with each channel's variance at least `least`; return whether it worked."""
+    """Fit to the rows before tick `until`, with each channel's variance at least `least`; return whether it worked.
+
+    `news` is the share of the window that has come since the last refit.
+    """
     members, slots = models.members, _slots(windows, models.members, view, until, now)
     p, n = len(members), len(slots)
     if n < FEWEST:
         return True
     cells = Cells(np.empty((p, n)), np.empty((p, n)), np.empty((p, n), np.int8))
-    chain = Chain(cells, np.zeros(p), models.fitted[view].copy(), np.empty(p), np.empty(p))
+    chain = Chain(cells, np.zeros(p), models.fitted[view].copy(), np.empty(p), np.empty(p), np.empty(p, np.int64))
     spare, tails, key = np.empty(n + 1), np.empty(p), np.zeros(1, np.uint64)
     thinned = min(max(kept_by(windows.rings, view, until) - windows.rings[Ring.SIZE, view], 0) / n, 1.0)
     rows_each = EVERY[view] * (1 + (THINNING - 1) * thinned * (view != RECENT))
@@ -241,6 +247,9 @@ def refit(
         if view != RECENT and chain.readings[j] >= FEWEST and (new or outliers > _LOST * chain.readings[j]):
             _restart(chain, j, models.fits, view, k, spare)
             sweeps = max(sweeps, 3)
+        chain.visited[j] = n if outliers + n - chain.readings[j] > _UNSETTLED * n else int(news * (n - 1)) + 1
+    for j in range(p if sweeps > 1 else 0):
+        chain.visited[j] = n
     for part in (seed, now, view):
         stir(key, np.uint64(part))
     rate = advance(

@@ -74,7 +74,7 @@ def filled(rows):
 
 def refitted(windows, count):
     models = new_models(4, np.arange(4))
-    assert refit(models, new_engine(models, 0, 0, 0), windows, BASELINE, count, count, np.zeros(4), 6, True, 0)
+    assert refit(models, new_engine(models, 0, 0, 0), windows, BASELINE, count, count, np.zeros(4), 6, 1.0, True, 0)
     mean, sd = models.fits[[Fit.MEAN, Fit.FITTED_SD], BASELINE]
     return mean, models.fitted[BASELINE] * np.outer(sd, sd)
 
