@@ -1,17 +1,22 @@
 PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test check lint bench broker dashboards options picture
+.PHONY: demo test check kernels lint bench broker dashboards options picture
 
 demo: .venv/base
 	$(BIN)/csm-stream demo --report demo.html
 
-test: .venv/dev
-	$(BIN)/python -m pytest
+test: kernels
+	$(PYTEST)
 
-check: lint
-	$(BIN)/python -m pytest -m "not server"
+check: lint kernels
+	$(PYTEST) -m "not server"
+
+# Compiled once beforehand, so that no test's deadline runs out while its worker compiles.
+kernels: .venv/dev
+	$(BIN)/csm-stream demo >/dev/null 2>&1
 
 lint: .venv/dev
 	$(BIN)/ruff check .
