@@ -15,6 +15,8 @@ import pytest
 from tests.deploy.files import IMAGE_ENV, POD, ROOT, instructions
 from tests.programs import needs
 
+pytestmark = pytest.mark.server
+
 
 class Machine:
     """A virtual environment, and a folder that stands for the image's root."""
