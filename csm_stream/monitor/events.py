@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
@@ -41,7 +42,7 @@ def _read(path: Path) -> str:
         if len(data) > MAX_CALENDAR_BYTES:
             raise ValueError(f"it is past the limit of {MAX_CALENDAR_BYTES:,} bytes")
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        calendar = data.decode(encoding, "replace").strip()
+        calendar = re.sub(r"(?<![ \t])[ \t]*(\r\n?|\n)", "\n", data.decode(encoding, "replace").strip())
         if not is_calendar(calendar):
             raise ValueError(f"it does not start with {_BEGINNING}")
         trial = datetime(2000, 1, 1, tzinfo=UTC)

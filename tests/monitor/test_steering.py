@@ -67,6 +67,14 @@ def test_a_bad_calendar_names_its_cause(value, cause):
         Monitor(["a"], maintenance=value)
 
 
+@pytest.mark.parametrize("end", ["\n", "\r", " \r\n"])
+def test_a_calendar_may_end_its_lines_in_any_way(end, tmp_path):
+    path, rows = calendar(tmp_path, "DTSTART:20260105T100000Z", "DURATION:PT1H"), sensors(3, 700)
+    path.write_bytes(path.read_bytes().replace(b"\r\n", end.encode()))
+    rows[[630, 690], 0] += 90
+    assert [alert.index for alert in openings(replay(rows, MINUTES[:700], maintenance=path))] == [690]
+
+
 def faulty(size=6.0, upto=2200):
     rows = twins(3, 6000)
     rows[2000:, 1] += size

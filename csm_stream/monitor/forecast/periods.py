@@ -98,7 +98,7 @@ class Trial:
         seasons = profiles.new_seasons(profiles.lay_out([period], step), values.shape[1])
         seasons.visits[Visit.USED] = 1.0
         self.period, self._errors = period, np.empty((2, *values.shape))
-        _forecast_errors(seasons, values, stamps, self._errors)
+        _forecast_errors(seasons, np.ascontiguousarray(values), stamps, self._errors)
         at = stamps[:, When.LOCAL if period.timed else When.INDEX]
         self._cycle = ((at - at.min()) // period.length).astype(int)
 
