@@ -57,9 +57,11 @@ def copy_rate(cluster, source, rows, size, tuned):
     writing = {"batch_size": BATCH_BYTES, "metrics_enabled": False} if tuned else {}
     group = {"group_id": target, "auto_offset_reset": "earliest", "enable_auto_commit": False}
     with (
-        KafkaConsumer(source, bootstrap_servers=cluster.brokers, **group, **reading) as consumer,
+        KafkaConsumer(bootstrap_servers=cluster.brokers, **group, **reading) as consumer,
         KafkaProducer(bootstrap_servers=cluster.brokers, **writing) as producer,
     ):
+        # Joining a group with such short polls can spin for ever in this client.
+        consumer.assign([TopicPartition(source, number) for number in range(PARTITIONS)])
         copied, started = 0, time.process_time()
         while copied < rows:
             for partition, messages in consumer.poll(100).items():
