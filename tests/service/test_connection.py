@@ -1,6 +1,9 @@
+import time
+
 import pytest
 from kafka import KafkaConsumer
 from kafka.errors import KafkaConnectionError
+from kafka.future import Future
 
 from csm_stream.service.options import KafkaOptions, ServiceOptions
 from csm_stream.service.sources.kafka import producer
@@ -8,6 +11,7 @@ from csm_stream.service.sources.kafka.connection import Connection
 from csm_stream.service.sources.kafka.failures import KafkaFailure
 from csm_stream.service.sources.kafka.producer import producing
 from csm_stream.settings import SettingError
+from tests.service.cluster import wait_for
 from tests.service.pipeline import Pipeline, interleaved
 
 
@@ -90,3 +94,14 @@ def test_send_waits_for_the_broker_when_too_much_is_unacknowledged(cluster, monk
         assert not first.is_done
         sender.send(topic, b"k", [bytes(6000)])
         assert first.succeeded()
+
+
+def test_metadata_is_still_refreshed_after_another_callers_refresh_has_failed(brokers):
+    with Connection(KafkaOptions(brokers=brokers)).client("consumer", {}) as consumer:
+        metadata, theirs = consumer._coordinator._cluster, Future()
+        wait_for(lambda: not metadata.metadata_refresh_in_progress)
+        metadata._refresh_future = theirs
+        refreshed = metadata.request_update()
+        time.sleep(0.5)
+        metadata._manager.call_soon(lambda: theirs.failure(KafkaConnectionError()))
+        wait_for(lambda: refreshed.is_done, "the next refresh", 10)

@@ -67,6 +67,7 @@ class Member(AsyncConsumerRebalanceListener):
         self._flowing: set[int] = set()
         self._next: dict[int, int] = {}
         self._active_at = -math.inf
+        self._partitions = topic.partitions
         self.rebalancing = True
         session = connection.passed["consumer"].get("session_timeout_ms", SESSION_TIMEOUT_MS)
         defaults = {
@@ -124,6 +125,14 @@ class Member(AsyncConsumerRebalanceListener):
         assigned, self._assigned = self._assigned, None
         return assigned
 
+    def _notice_new_partitions(self) -> None:
+        """The client does that only while it takes itself for the group's leader."""
+        coordinator = self._client._coordinator
+        count = len(coordinator._cluster.partitions_for_topic(self._topic) or ())
+        if self.settled and count > self._partitions:
+            self._partitions = count
+            coordinator.request_rejoin()
+
     def poll(self, wanted: set[int], seconds: float) -> Mapping[int, list[Message]]:
         """Messages of the wanted partitions. With none wanted, it only keeps the worker in its group."""
         if wanted != self._flowing and not self.rebalancing:
@@ -132,6 +141,7 @@ class Member(AsyncConsumerRebalanceListener):
             self._flowing = wanted
         try:
             with attempt(f"read {self._topic}"):
+                self._notice_new_partitions()
                 found = _poll(self._client, seconds, self._active_at)
         except KafkaFailure as error:
             if not is_passing(error):

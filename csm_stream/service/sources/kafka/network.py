@@ -69,6 +69,17 @@ class _Connections(KafkaConnectionManager):
         self._failed_at: dict[Any, float] = {}
         self._members: set[int] = set()
         self.cluster.add_listener(self._hang_up_on_leavers)
+        self._refresh_loop, self.cluster._refresh_loop = self.cluster._refresh_loop, self._keep_refreshing
+
+    async def _keep_refreshing(self) -> None:
+        """The client's loop of metadata refreshes ends for good if one that it waits for fails."""
+        while not self.closed:
+            try:
+                await self._refresh_loop()
+                return
+            except errors.KafkaError:
+                if not self.bootstrapped:
+                    raise
 
     async def _do_bootstrap(self, deadline: float | None) -> bool:
         """Learn of the cluster from whichever address answers first."""
